@@ -43,8 +43,7 @@ struct Entry {
 
 impl Entry {
     fn new(tensor: &TensorInfo) -> Self {
-        let (texts, shape) =
-            ([c_string(&tensor.name), c_string(&tensor.dtype.to_string())], tensor.shape.clone());
+        let (texts, shape) = ([c_string(&tensor.name), c_string(&tensor.type_name())], tensor.shape.clone());
         let [name, dtype] = texts.each_ref().map(|text| text.as_ptr());
         let info =
             DitkTensorInfo { name, dtype, rank: shape.len(), shape: shape.as_ptr(), size: tensor.size() };

@@ -86,7 +86,7 @@ impl Checkpoint {
 
     /// The type, as safetensors spells it, and the shape.
     fn info(&self, name: &str) -> PyResult<(String, Vec<usize>)> {
-        self.0.info(name).map(|info| (info.dtype.to_string(), info.shape.clone())).map_err(raise)
+        self.0.info(name).map(|info| (info.type_name(), info.shape.clone())).map_err(raise)
     }
 
     fn read<'py>(

@@ -9,8 +9,9 @@ use dit_kernels::ecf8::{Compressed, Decoder, PublishedUnit, WeightStore};
 
 use crate::container::{Shard, Stored};
 use crate::error::{Error, Result};
-use crate::folder;
+use crate::folder::Listing;
 use crate::header::TensorInfo;
+use crate::index::Index;
 use crate::published::{Arrays, Published, is_unit_array};
 
 /// A safetensors file or a folder of shards: ordinary, written by [`compress`](crate::compress), or published by
@@ -34,13 +35,14 @@ struct Entry {
 }
 
 impl Checkpoint {
-    /// Opens a file, or the `.safetensors` files that lie directly in a folder.
+    /// Opens a safetensors file, an `index.json` with its shards, or the model that lies directly in a folder.
     ///
+    /// A folder's index decides its shards, and a missing one is an error. With no index they are all its
+    /// `.safetensors` files but variants and LoRAs.
     /// In a published folder, a file that holds decoded copies of the compressed matrices is passed over.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let files = if path.is_dir() { folder::shards(path)? } else { vec![path.to_owned()] };
-        let shards = Shards::new(path, files.iter().map(|file| Shard::open(file)).collect::<Result<_>>()?);
+        let shards = Shards::new(path, open_shards(path)?);
         let published = shards.published_settings()?;
         let unit_of =
             |name: &str, shards: &Shards| Some(published.as_ref()?.unit_of(name, shards)?.to_owned());
@@ -135,8 +137,14 @@ impl Checkpoint {
         Ok(store)
     }
 
-    fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.shards.path
+    }
+
+    /// The tensors whose names start with `prefix`.
+    pub(crate) fn tensors_under<'a>(&'a self, prefix: &str) -> impl Iterator<Item = &'a TensorInfo> {
+        let from = self.tensors.range(prefix.to_owned()..);
+        from.map(|(_, entry)| &entry.info).take_while(move |info| info.name.starts_with(prefix))
     }
 
     /// The files that hold its tensors.
@@ -161,6 +169,16 @@ impl Checkpoint {
 
     fn entry(&self, name: &str) -> Result<&Entry> {
         self.tensors.get(name).ok_or_else(|| Error::tensor(self.path(), name, MISSING))
+    }
+}
+
+fn open_shards(path: &Path) -> Result<Vec<Shard>> {
+    if path.is_dir() {
+        return Listing::new(path, 1)?.open_model();
+    }
+    match Index::has_its_name(path).then(|| Index::read(path)).transpose()?.flatten() {
+        Some(index) => index.open_shards(),
+        None => Ok(vec![Shard::open(path)?]),
     }
 }
 

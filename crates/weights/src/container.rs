@@ -48,7 +48,7 @@ fn checksum(bytes: &[u8]) -> String {
 
 /// The entry of `original` when it is compressed to `size` bytes.
 fn compressed_entry(original: &TensorInfo, size: usize) -> TensorInfo {
-    TensorInfo { name: original.name.clone(), dtype: Dtype::U8, shape: vec![size] }
+    TensorInfo::new(original.name.clone(), Dtype::U8, vec![size])
 }
 
 /// A safetensors file, compressed or not, seen as its original.

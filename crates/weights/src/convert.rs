@@ -7,7 +7,8 @@ use crate::checkpoint::Checkpoint;
 use crate::coder::Coder;
 use crate::container::Shard;
 use crate::error::{Error, Result};
-use crate::folder::{self, is_safetensors};
+use crate::file::SafetensorsFile;
+use crate::folder::{Listing, is_safetensors};
 use crate::header::Header;
 use crate::output::{OutputFile, OutputFolder};
 use crate::published::{SETTINGS_FILES, is_unit_array};
@@ -16,7 +17,7 @@ use crate::transcode::{Summary, Transcoder};
 /// Compresses a safetensors file into a file, or a model folder into a folder.
 ///
 /// In a folder every `.safetensors` file, at any depth, is compressed under its own name, and all other files
-/// are copied. The output appears completely or not at all. It may replace an older file, but neither the input
+/// are copied; a shard that is missing is an error. The output appears completely or not at all. It may replace an older file, but neither the input
 /// nor a folder that has anything in it.
 pub fn compress(input: impl AsRef<Path>, output: impl AsRef<Path>, coder: &mut dyn Coder) -> Result<Summary> {
     let (input, output) = (input.as_ref(), output.as_ref());
@@ -72,16 +73,21 @@ struct Model<'a> {
 
 impl<'a> Model<'a> {
     fn open(path: &'a Path) -> Result<Self> {
-        let (shards, other_files): (Vec<_>, _) = if path.is_dir() {
-            folder::files(path, usize::MAX)?.into_iter().partition(|file| is_safetensors(file))
-        } else {
-            (vec![path.to_owned()], Vec::new())
-        };
-        Ok(Self {
-            path,
-            shards: shards.iter().map(|file| Shard::open(file)).collect::<Result<_>>()?,
-            other_files,
-        })
+        if !path.is_dir() {
+            return Ok(Self { path, shards: vec![Shard::open(path)?], other_files: Vec::new() });
+        }
+        let listing = Listing::new(path, usize::MAX)?;
+        let unlisted = listing.check_models()?;
+        let mut model = Self { path, shards: Vec::new(), other_files: Vec::new() };
+        for file in listing.files {
+            // What is no part of a model may be anything, such as the stand-in for a file that was not downloaded.
+            if !is_safetensors(&file) || (unlisted.contains(&file) && SafetensorsFile::open(&file).is_err()) {
+                model.other_files.push(file);
+            } else {
+                model.shards.push(Shard::open(&file)?);
+            }
+        }
+        Ok(model)
     }
 
     /// Writes the same files to `output`, with each shard as `convert` makes it.
@@ -112,15 +118,10 @@ impl<'a> Model<'a> {
 
 /// Whether `input`, or a file directly in it, holds the authors' units.
 fn is_published(input: &Path) -> Result<bool> {
-    let files =
-        if input.is_dir() { folder::shards(input).unwrap_or_default() } else { vec![input.to_owned()] };
-    for file in files {
-        let shard = Shard::open(&file)?;
-        if !shard.is_compressed() && shard.has_tensor(is_unit_array) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
+    let files = if input.is_dir() { Listing::new(input, 1)?.files } else { vec![input.to_owned()] };
+    // A file that cannot be opened is reported later, if it belongs to the model.
+    let mut shards = files.iter().filter_map(|file| Shard::open(file).ok());
+    Ok(shards.any(|shard| !shard.is_compressed() && shard.has_tensor(is_unit_array)))
 }
 
 fn restore_published(
@@ -130,7 +131,7 @@ fn restore_published(
     coder: &mut dyn Coder,
 ) -> Result<Summary> {
     let mut checkpoint = Checkpoint::open(input)?;
-    let files = folder::files(input, 1)?;
+    let files = Listing::new(input, 1)?.files;
     let mut inputs = files.clone();
     if let Some(model) = shapes {
         let model = Checkpoint::open(model)?;

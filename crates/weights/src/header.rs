@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 
 use dit_kernels::ecf8::Format;
 use safetensors::Dtype;
-use serde_json::{Map, json};
+use serde_json::{Map, Value, json};
 
 /// The largest header that safetensors readers accept.
 pub(crate) const MAX_HEADER_BYTES: usize = 100_000_000;
+
+/// Types of one byte that are newer than [`Dtype`]. That is part of our interface, so it keeps its version.
+const NEWER_TYPES: [&str; 2] = ["F8_E4M3FNUZ", "F8_E5M2FNUZ"];
 
 /// The name, type and shape of a tensor.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -15,13 +18,23 @@ pub(crate) const MAX_HEADER_BYTES: usize = 100_000_000;
 pub struct TensorInfo {
     /// Its name.
     pub name: String,
-    /// The type of its elements.
+    /// The type of its elements. It is `U8` for one that [`Dtype`] lacks, which [`Self::type_name`] tells apart.
     pub dtype: Dtype,
     /// Its shape.
     pub shape: Vec<usize>,
+    newer_type: Option<&'static str>,
 }
 
 impl TensorInfo {
+    pub(crate) fn new(name: String, dtype: Dtype, shape: Vec<usize>) -> Self {
+        Self { name, dtype, shape, newer_type: None }
+    }
+
+    /// Its type as the file spells it, such as `F8_E4M3`.
+    pub fn type_name(&self) -> String {
+        self.newer_type.map_or_else(|| self.dtype.to_string(), str::to_owned)
+    }
+
     /// Its size in bytes, uncompressed.
     pub fn size(&self) -> usize {
         self.shape.iter().product::<usize>() * self.dtype.bitsize() / 8
@@ -47,14 +60,27 @@ pub(crate) struct Header {
 impl Header {
     /// Refuses offsets that overlap, leave holes or disagree with the shapes, and sizes that overflow.
     pub fn parse(text: &str) -> serde_json::Result<Self> {
-        let parsed: safetensors::tensor::Metadata = serde_json::from_str(text)?;
+        let mut entries: Map<String, Value> = serde_json::from_str(text)?;
+        let mut newer_types = BTreeMap::new();
+        for (name, entry) in entries.iter_mut().filter(|(name, _)| *name != "__metadata__") {
+            if let Some(newer) = NEWER_TYPES.into_iter().find(|&newer| entry["dtype"] == newer) {
+                entry["dtype"] = json!(Dtype::U8);
+                newer_types.insert(name.clone(), newer);
+            }
+        }
+        let parsed: safetensors::tensor::Metadata = serde_json::from_value(entries.into())?;
         let mut tensors: Vec<_> = parsed.tensors().into_iter().collect();
         // Empty tensors can share an offset; their names then fix the order.
         tensors.sort_by(|a, b| (a.1.data_offsets, &a.0).cmp(&(b.1.data_offsets, &b.0)));
         Ok(Self {
             tensors: tensors
                 .into_iter()
-                .map(|(name, info)| TensorInfo { name, dtype: info.dtype, shape: info.shape.clone() })
+                .map(|(name, info)| TensorInfo {
+                    newer_type: newer_types.remove(&name),
+                    name,
+                    dtype: info.dtype,
+                    shape: info.shape.clone(),
+                })
                 .collect(),
             metadata: parsed.metadata().clone().unwrap_or_default().into_iter().collect(),
         })
@@ -70,7 +96,7 @@ impl Header {
         for tensor in &self.tensors {
             let offsets = [end, end + tensor.size()];
             end = offsets[1];
-            let entry = json!({"dtype": tensor.dtype, "shape": tensor.shape, "data_offsets": offsets});
+            let entry = json!({"dtype": tensor.type_name(), "shape": tensor.shape, "data_offsets": offsets});
             entries.insert(tensor.name.clone(), entry);
         }
         let text = json!(entries).to_string();

@@ -28,8 +28,11 @@ mod error;
 mod file;
 mod folder;
 mod header;
+mod index;
 mod output;
 mod published;
+mod scale;
+mod text;
 mod transcode;
 
 pub use checkpoint::Checkpoint;
@@ -39,4 +42,5 @@ pub use error::{Error, Result};
 pub use header::TensorInfo;
 pub use output::OutputFile;
 pub use safetensors::Dtype;
+pub use text::decode_text;
 pub use transcode::Summary;

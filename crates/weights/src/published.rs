@@ -4,7 +4,6 @@
 //! named `<module>.<array>`, and a pattern for the module lists the layers that the matrices came from.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -16,6 +15,7 @@ use serde_json::Value;
 
 use crate::error::{Error, Result};
 use crate::header::TensorInfo;
+use crate::text::read_json;
 
 /// The files that describe only the compression.
 pub(crate) const SETTINGS_FILES: [&str; 2] = [ECF8_SETTINGS, ECF8_PATTERNS];
@@ -76,10 +76,10 @@ pub(crate) struct Published {
 impl Published {
     /// The settings in `folder`, if it is one of the authors'.
     pub fn detect(folder: &Path) -> Result<Option<Self>> {
-        let (scheme, file, settings) = if let Some(settings) = read_json(folder, ECF8_SETTINGS)? {
+        let (scheme, file, settings) = if let Some(settings) = read_json(&folder.join(ECF8_SETTINGS))? {
             (&ECF8, ECF8_SETTINGS, settings)
         } else {
-            let model = read_json(folder, MODEL_SETTINGS)?.unwrap_or_default();
+            let model: Value = read_json(&folder.join(MODEL_SETTINGS))?.unwrap_or_default();
             match (model.get("dfloat_config"), model.get("dfloat11_config")) {
                 (Some(settings), _) => (&ECF8, MODEL_SETTINGS, settings.clone()),
                 (None, Some(settings)) => (&DFLOAT11, MODEL_SETTINGS, settings.clone()),
@@ -95,7 +95,7 @@ impl Published {
                 || Error::input(folder, format_args!("{ECF8_PATTERNS}, which names the tensors, is missing"));
             parse_patterns(
                 &folder.join(ECF8_PATTERNS),
-                &read_json(folder, ECF8_PATTERNS)?.ok_or_else(missing)?,
+                &read_json(&folder.join(ECF8_PATTERNS))?.ok_or_else(missing)?,
             )?
         } else {
             parse_patterns(&file, &pattern_dict)?
@@ -138,10 +138,7 @@ impl Published {
         let matrix = |(layer, limits): (&String, &[usize])| {
             let name =
                 if layer.is_empty() { format!("{unit}.weight") } else { format!("{unit}.{layer}.weight") };
-            (
-                TensorInfo { name, dtype: self.scheme.dtype, shape: vec![limits[1] - limits[0]] },
-                limits[0]..limits[1],
-            )
+            (TensorInfo::new(name, self.scheme.dtype, vec![limits[1] - limits[0]]), limits[0]..limits[1])
         };
         Ok(layers.iter().zip(limits.windows(2)).map(matrix).collect())
     }
@@ -159,15 +156,6 @@ impl Published {
         parts.bytes_per_thread = self.bytes_per_thread;
         PublishedUnit::new(self.scheme.format, parts)
             .map_err(|cause| Error::tensor(&self.folder, unit, cause))
-    }
-}
-
-fn read_json(folder: &Path, name: &str) -> Result<Option<Value>> {
-    let path = folder.join(name);
-    match std::fs::read(&path) {
-        Ok(bytes) => serde_json::from_slice(&bytes).map_err(|cause| Error::input(&path, cause)),
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(cause) => Err(Error::io("read", &path)(cause)),
     }
 }
 

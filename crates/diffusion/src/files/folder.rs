@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use dit_kernels_weights::decode_text;
+
 use crate::error::{Error, Result};
 
 /// Files by their paths within a folder.
@@ -44,21 +46,13 @@ impl Folder {
         self.built_in?.iter().find(|(path, _)| Path::new(path) == self.path(name)).map(|&(_, bytes)| bytes)
     }
 
-    /// A text file, without its byte-order mark. UTF-16 is what Windows PowerShell writes.
+    /// A text file, without its byte-order mark.
     pub fn text(&self, name: &str) -> Result<String> {
         let path = self.path(name);
         let bytes = match self.built_in_bytes(name) {
             Some(bytes) => bytes.to_vec(),
             None => std::fs::read(&path).map_err(|error| Error::file(&path, error))?,
         };
-        let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-            String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-        };
-        let text = match bytes.as_slice() {
-            [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-            [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-            [0xEF, 0xBB, 0xBF, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
-        };
-        text.ok_or_else(|| Error::file(&path, "not UTF-8 or UTF-16 text"))
+        decode_text(&bytes).ok_or_else(|| Error::file(&path, "not UTF-8 or UTF-16 text"))
     }
 }

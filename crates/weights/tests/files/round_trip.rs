@@ -95,3 +95,28 @@ fn assert_holds_model(path: &Path, len: usize) {
     assert!(checkpoint.read_compressed("scale").unwrap().is_none());
     assert_fails(checkpoint.read("other"), "tensor \"other\": there is no such tensor");
 }
+
+#[test]
+fn every_other_type_passes_through() {
+    let folder = tempdir().unwrap();
+    let [plain, packed, restored] = ["plain", "packed", "restored"].map(|name| folder.path().join(name));
+    let types = [
+        ("F8_E4M3FNUZ", 96),
+        ("F8_E5M2FNUZ", 96),
+        ("F8_E8M0", 96),
+        ("F4", 192),
+        ("F6_E2M3", 128),
+        ("C64", 12),
+    ];
+    for (name, len) in types {
+        let header = format!(r#"{{"w":{{"dtype":"{name}","shape":[{len}],"data_offsets":[0,96]}}}}"#);
+        let bytes = [&(header.len() as u64).to_le_bytes(), header.as_bytes(), &[7; 96]].concat();
+        fs::write(&plain, &bytes).unwrap();
+        compress(&plain, &packed).unwrap();
+        let checkpoint = Checkpoint::open(&packed).unwrap();
+        assert_eq!(checkpoint.info("w").unwrap().type_name(), name);
+        assert_eq!(checkpoint.read("w").unwrap(), [7; 96]);
+        decompress(&packed, &restored).unwrap();
+        assert_eq!(fs::read(&restored).unwrap(), bytes);
+    }
+}
