@@ -81,10 +81,11 @@ KERNEL(kThreads) cluster_calibrate(const ClusterParams p) {
 
     const uint32_t batch = sequence.batch, head = sequence.head, group = p.heads / p.kv_heads;
     const Tensor own_tensor = sequence.is_keys ? p.k : p.q, other_tensor = sequence.is_keys ? p.q : p.k;
-    const Sample<ELEMENT> own{own_tensor, batch, head, 1, sequence.body};
-    const Sample<ELEMENT> other{other_tensor, batch, sequence.is_keys ? head * group : head / group,
-                                sequence.is_keys ? group : 1,
-                                sequence.is_keys ? query_body(p) : key_body(p, batch)};
+    const Span keys = key_body(p, batch), queries = sampled_queries(query_body(p), keys, p.queries == p.keys);
+    __shared__ Sample<ELEMENT> own, other;
+    own.draw(own_tensor, batch, head, 1, sequence.is_keys ? keys : queries, p.head_dim);
+    other.draw(other_tensor, batch, sequence.is_keys ? head * group : head / group, sequence.is_keys ? group : 1,
+               sequence.is_keys ? queries : keys, p.head_dim);
     const auto probe = [&](uint32_t index, uint32_t channel) {
         return (other.at(index, channel) - probe_centres[channel]) * deviations[channel];
     };
@@ -114,8 +115,7 @@ KERNEL(kThreads) cluster_calibrate(const ClusterParams p) {
     }
     __syncthreads();
 
-    logits.compute(token_row(p, sequence, sampled<kSampledTokens>(sequence.body, upper_row())),
-                   token_row(p, sequence, sampled<kSampledTokens>(sequence.body, upper_row() + 8)));
+    logits.compute(own.rows[upper_row()], own.rows[upper_row() + 8]);
     uint32_t size = 0;
     logits.sums.for_each([&](float logit, int, int, int, int) { size += uint32_t(fabsf(logit)) / 16; });
     size = __reduce_add_sync(kAllLanes, size);

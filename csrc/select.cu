@@ -88,11 +88,10 @@ DEVICE void normalise(Softmax (&softmaxes)[kSize], const float* scores, uint32_t
     __syncthreads();
 }
 
-// Text is paid for out of the budget, but one scored block is always kept. The twin of `Blocks::kept_by_score`.
+// Text comes on top of a density and out of a count of blocks. The twin of `Blocks::kept_by_score`.
 DEVICE uint32_t kept_by_score(const TopKParams& p, const Row& row) {
-    const uint32_t budget = uint32_t(__dadd_rn(__dmul_rn(p.density, row.keys.count), 1e-9)) + p.blocks;
-    const uint32_t forced = row.keys.count - row.scored();
-    return budget > forced ? budget - forced : 1;
+    const uint32_t share = uint32_t(__dadd_rn(__dmul_rn(p.density, row.scored()), 1e-9));
+    return max(share + p.blocks - min(p.blocks, row.keys.count - row.scored()), 1u);
 }
 
 // A block takes a row. Ranks replace the first row of scores; each thread reads back only what it wrote.

@@ -172,9 +172,12 @@ struct Group {
 // A block takes a head, and a thread a channel.
 KERNEL(kMaxHeadDim) tilt_anchors(const TiltParams p) {
     const uint32_t head = blockIdx.x, channel = threadIdx.x;
+    const uint32_t batch = head / p.kv_heads, length = p.key_lengths ? p.key_lengths[batch] : p.keys;
+    const Span span = sampled_queries(body_of(p.queries, p.queries, p.text_before, p.text_after),
+                                      body_of(p.keys, length, p.text_before, p.text_after), p.queries == p.keys);
+    __shared__ Sample<ELEMENT> queries;
+    queries.draw(p.q, batch, head % p.kv_heads * p.heads_per_kv, p.heads_per_kv, span, p.head_dim);
     if (channel >= p.head_dim) return;
-    const Sample<ELEMENT> queries{p.q, head / p.kv_heads, head % p.kv_heads * p.heads_per_kv, p.heads_per_kv,
-                                  body_of(p.queries, p.queries, p.text_before, p.text_after)};
     const float mean = queries.mean(channel);
     float* anchors = p.anchors + uint64_t(head) * 2 * p.head_dim;
     anchors[channel] = mean * p.scale;

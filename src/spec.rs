@@ -43,8 +43,11 @@ impl Blocks {
 
     /// How many of the scored key blocks a budget keeps.
     pub fn kept_by_score(&self, budget: Budget) -> usize {
-        let forced = self.count - self.scored.len();
-        budget.of(self.count).saturating_sub(forced).max(1).min(self.scored.len())
+        match budget {
+            Budget::Density(_) => budget,
+            Budget::Blocks(blocks) => Budget::Blocks(blocks.saturating_sub(self.count - self.scored.len())),
+        }
+        .of(self.scored.len())
     }
 }
 

@@ -35,7 +35,7 @@ struct Strips {
 struct TopKParams {
     struct MaskTarget mask;
     struct Strips strips;
-    // The budget is the sum of this share of the key blocks and `blocks`.
+    // The budget: a share of the key blocks without text, or a count of all kept blocks. The other is 0.
     double density;
     uint32_t blocks;
     // Whether blocks rank by their softmax mass, summed over the runs of the query block.

@@ -1,5 +1,13 @@
 //! The order by content and the tilted tail, as far as both devices share their definitions.
 //!
+//! **Samples.** Statistics come from 64 tokens at fixed places. So that no stray token decides them:
+//!
+//! 1. Each channel gets a rough median: of 27 of the tokens, by medians of three, three times over.
+//! 2. A token's size is its largest distance from that in any channel.
+//! 3. A token over [`OUTLIER_FACTOR`] times the upper quartile of the sizes gives its place to the next that is not.
+//!
+//! Where there are as many queries as keys, they are taken to be the same tokens, and padding is not sampled.
+//!
 //! **Features.** Two keys belong together if queries give them similar logits, and the other way round. So each
 //! token is described by its logits against 64 probes: a fixed sample of the other side, less its mean.
 //!
@@ -33,6 +41,8 @@ use std::ops::Range;
 
 /// The tokens in a sample of a sequence, and so the probes and the features of a token.
 pub(crate) const SAMPLED_TOKENS: usize = 64;
+/// No sampled token of any capture that we have is so large.
+pub(crate) const OUTLIER_FACTOR: f32 = 3.0;
 /// The most tokens from which a node finds its direction.
 pub(crate) const SAMPLED_PER_NODE: usize = 128;
 pub(crate) const REFINEMENTS: usize = 4;
@@ -57,6 +67,11 @@ pub(crate) fn sampled(span: &Range<usize>, count: usize, index: usize) -> usize 
     let shift = (index as u32 + 1).wrapping_mul(0x9e37_79b1) >> 16;
     let place = (index as u64) << 16 | u64::from(shift);
     span.start + (place * span.len() as u64 / ((count as u64) << 16)) as usize
+}
+
+/// The places in a sample from which its rough median is taken, in threes.
+pub(crate) fn median_places() -> [usize; 27] {
+    std::array::from_fn(|index| index % 3 * 21 + index / 3 * 7 / 3)
 }
 
 /// The first slot of a node's second child, unless it is a leaf.

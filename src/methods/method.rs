@@ -25,13 +25,13 @@ pub enum Order {
 
 /// How many key blocks each query block keeps.
 ///
-/// Text blocks are paid for out of the budget, but one scored block is always kept.
+/// Blocks that hold text are always kept, and so is at least one other.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub enum Budget {
-    /// This fraction of the key blocks, in (0, 1], rounded down.
+    /// This fraction of the key blocks without text, in (0, 1], rounded down. Those with text come on top.
     Density(f64),
-    /// This many blocks, or all if there are fewer.
+    /// This many blocks, counting those with text, or all if there are fewer.
     Blocks(usize),
 }
 
@@ -46,7 +46,7 @@ impl Budget {
         }
     }
 
-    /// The blocks kept out of `blocks`, before text is considered.
+    /// The blocks kept out of `blocks` that hold no text.
     pub(crate) fn of(self, blocks: usize) -> usize {
         match self {
             // The nudge keeps 0.29 × 100 from falling to 28.

@@ -115,11 +115,11 @@ impl Ordered<'_> {
         let free: Vec<usize> = (0..columns).filter(|&column| !self.text_columns[column]).collect();
         let allowed = match budget {
             Budget::Density(density) => {
-                (1..=columns).filter(|&k| k as f64 <= density * columns as f64 + 1e-9).count()
+                (1..=free.len()).filter(|&k| k as f64 <= density * free.len() as f64 + 1e-9).count()
             }
-            Budget::Blocks(count) => count,
+            Budget::Blocks(count) => count.saturating_sub(columns - free.len()),
         };
-        let wanted = allowed.saturating_sub(columns - free.len()).max(1).min(free.len());
+        let wanted = allowed.max(1).min(free.len());
         for (row, scores) in self.scores(score).iter().enumerate().filter(|(row, _)| !self.text_rows[*row]) {
             let (chosen, dropped): (Vec<usize>, Vec<usize>) =
                 free.iter().partition(|&&column| kept[row][column] != 0);

@@ -18,6 +18,12 @@ pub(super) fn add_covariance(matrix: &mut [Vec<f64>], group: &[Term]) {
     add_moment(matrix, group, &centre, &vec![1.0; group.len()]);
 }
 
+/// A statistic with the precision of the inputs' type, but not its range.
+fn with_any_exponent(arithmetic: Arithmetic, value: f64) -> f64 {
+    let unit = value.abs().log2().floor().exp2();
+    if unit.is_normal() { arithmetic.stored(value / unit) * unit } else { value }
+}
+
 fn plain_centroid(group: &[Term], dim: usize) -> Centroid {
     Centroid {
         key: mean(group.iter().map(|term| term.key), dim),
@@ -53,13 +59,17 @@ impl TailStatistics {
             centroids.push(centroid);
         }
         matrix.iter_mut().flatten().for_each(|sum| *sum /= keys.len() as f64);
-        matrix.iter_mut().for_each(store);
+        matrix.iter_mut().flatten().for_each(|entry| *entry = with_any_exponent(arithmetic, *entry));
+        // Softmax ignores what all keys share, so rounding that part earns a kernel no allowance.
+        let shared = mean(keys.iter().map(|term| term.key), dim);
         let column = |anchor: &Anchor, channel: usize| -> f64 {
             anchor.mean.iter().zip(&matrix).map(|(mean, row)| mean * row[channel]).sum()
         };
         let shift: Vec<f64> = anchor.iter().flat_map(|anchor| (0..dim).map(|c| column(anchor, c))).collect();
         for Centroid { key, value, .. } in &mut centroids {
-            store(key);
+            for (key, shared) in key.iter_mut().zip(&shared).filter(|(_, shared)| shared.is_finite()) {
+                *key += with_any_exponent(arithmetic, *key - shared) - (*key - shared);
+            }
             store(value);
             value.iter_mut().zip(&shift).for_each(|(value, shift)| *value -= shift);
             store(value);

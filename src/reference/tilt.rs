@@ -2,7 +2,7 @@
 
 use super::problem::Problem;
 use super::row::{Centroid, Term, dot, mean};
-use crate::methods::cluster::{SAMPLED_TOKENS, sampled};
+use crate::methods::cluster::{SAMPLED_TOKENS, median_places, sampled};
 
 /// The mean and variances of the sampled queries of one key head, with the scale applied.
 pub(super) struct Anchor {
@@ -13,20 +13,45 @@ pub(super) struct Anchor {
 impl Problem {
     pub(super) fn anchor(&self, batch: usize, head: usize) -> Anchor {
         let [_, heads, tokens, dim] = self.q.shape;
-        let (group, body) = (heads / self.k.shape[1], self.settings.text.body(tokens));
+        let (group, mut body) = (heads / self.k.shape[1], self.settings.text.body(tokens));
+        if tokens == self.k.shape[2] && body.contains(&self.key_length(batch).wrapping_sub(1)) {
+            body.end = self.key_length(batch);
+        }
         let query = |index: usize| -> Vec<f64> {
             if body.is_empty() {
                 return vec![0.0; dim];
             }
             let token = sampled(&body, SAMPLED_TOKENS, index);
             let row = self.q.row(batch, self.kv_head(head) * group + index % group, token);
-            row.iter().map(|&value| if value.is_finite() { value * self.scale } else { 0.0 }).collect()
+            row.iter().map(|&value| if value.is_finite() { value } else { 0.0 }).collect()
         };
-        let sample: Vec<Vec<f64>> = (0..SAMPLED_TOKENS).map(query).collect();
+        let mut sample = without_outliers((0..SAMPLED_TOKENS).map(query).collect());
+        sample.iter_mut().flatten().for_each(|value| *value *= self.scale);
         let centre = mean(sample.iter().map(Vec::as_slice), dim);
         let squares: Vec<Vec<f64>> = sample.iter().map(|row| squared_offsets(row, &centre)).collect();
         Anchor { variances: mean(squares.iter().map(Vec::as_slice), dim), mean: centre }
     }
+}
+
+fn ascending(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values
+}
+
+fn without_outliers(sample: Vec<Vec<f64>>) -> Vec<Vec<f64>> {
+    let median = |channel: usize| {
+        let mut values = median_places().map(|place| sample[place][channel]).to_vec();
+        while values.len() > 1 {
+            values = values.chunks(3).map(|three| ascending(three.iter().copied())[1]).collect();
+        }
+        values[0]
+    };
+    let medians: Vec<f64> = (0..sample[0].len()).map(median).collect();
+    let size = |row: &Vec<f64>| row.iter().zip(&medians).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+    let limit = 3.0 * ascending(sample.iter().map(size))[47];
+    let usual = |index| sample.iter().cycle().skip(index).find(|row| limit == 0.0 || size(row) <= limit);
+    (0..sample.len()).filter_map(usual).cloned().collect()
 }
 
 fn squared_offsets(row: &[f64], centre: &[f64]) -> Vec<f64> {

@@ -23,6 +23,13 @@ pub fn capture(path: &str) -> Option<Case> {
     Some(Case::of(DType::F16, q, k, v))
 }
 
+/// The first tokens of one head of the shipped capture.
+pub fn cat(tokens: usize) -> Case {
+    let Case { q, k, v, .. } = capture("data/cat.safetensors").unwrap();
+    let [q, k, v] = [q, k, v].map(|x| Tensor::from_fn([1, 1, tokens, 64], |[.., t, c]| x.row(0, 0, t)[c]));
+    Case::of(DType::F16, q, k, v)
+}
+
 pub fn relative_l1(found: &Tensor, dense: &Tensor) -> f64 {
     let error: f64 = found.values().iter().zip(dense.values()).map(|(a, b)| (a - b).abs()).sum();
     error / dense.values().iter().map(|value| value.abs()).sum::<f64>()

@@ -3,7 +3,7 @@
 use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 
-use crate::captures::{capture, relative_l1};
+use crate::captures::{capture, cat, relative_l1};
 use crate::harness::*;
 
 on_every_device!(
@@ -19,6 +19,8 @@ on_every_device!(
     equal_keys_or_values_have_no_spread,
     values_that_are_not_finite_spoil_only_their_own_rows,
     huge_logits_stay_finite,
+    stray_tokens_do_not_spoil_their_head,
+    padded_queries_do_not_spoil_the_others,
 );
 
 /// The first head's queries and keys.
@@ -196,6 +198,41 @@ fn huge_logits_stay_finite(device: &impl TestDevice) {
     let outcome = Case { q, k, ..case }.run(device);
     assert!(outcome.lse.values().iter().all(|lse| lse.is_finite() && *lse > 1e3));
     assert!(outcome.o.values().iter().all(|value| value.abs() < 10.0));
+}
+
+/// `cluster`'s error against dense attention in some rows.
+fn error_in(rows: &[usize], case: &Case, device: &impl TestDevice) -> f64 {
+    let (found, dense) = (case.method(Method::cluster(0.125)).run(device).o, case.run(&Cpu::new()).o);
+    relative_l1(&gather(&found, rows), &gather(&dense, rows))
+}
+
+/// One token in every 16 is sampled, so two of the stray ones are.
+fn stray_tokens_do_not_spoil_their_head(device: &impl TestDevice) {
+    let (case, stray) = (cat(1024), 320..352);
+    let others: Vec<usize> = (0..1024).filter(|token| !stray.contains(token)).collect();
+    let usual = error_in(&others, &case, device);
+    for factor in [20.0, -1000.0] {
+        let q = map(&case.q, |[_, _, token, _], q| if stray.contains(&token) { q * factor } else { q });
+        let loud = Case { q, ..case.clone() };
+        let error = error_in(&others, &loud, device);
+        assert!(error < 1.25 * usual, "{error} beside queries {factor} times as large, and {usual} without");
+    }
+    // The reference and every device leave out the same tokens.
+    let enlarge = |x| map(x, |[_, _, token, _], x| if token % 100 < 9 { 8.0 * x } else { x });
+    let case = Case::new(Shape::new([1, 2, 400, 24]).with_kv_heads(1), device.dtype(), 14);
+    let case = Case { q: enlarge(&case.q), k: enlarge(&case.k), ..case.method(Method::cluster(0.3)) };
+    assert_eq!(orders(&case.verify(device).routing), orders(&case.run(&Cpu::new()).routing));
+}
+
+fn padded_queries_do_not_spoil_the_others(device: &impl TestDevice) {
+    let (case, mut random) = (cat(1536).with(|attention| attention.key_lengths(&[600])), Random(15));
+    let real: Vec<usize> = (0..600).collect();
+    let usual = error_in(&real, &cat(600), device);
+    for size in [0.0, 10.0] {
+        let q = map(&case.q, |[_, _, token, _], q| if token < 600 { q } else { size * random.normal() });
+        let error = error_in(&real, &Case { q, ..case.clone() }, device);
+        assert!(error < 1.4 * usual, "{error} beside padding of size {size}, and {usual} without");
+    }
 }
 
 #[test]

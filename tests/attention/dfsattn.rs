@@ -10,7 +10,7 @@ on_every_device!(
     uniform_sub_blocks_rank_by_true_attention_mass,
     one_sub_block_per_block_ranks_like_centroids,
     density_one_is_dense_under_any_order,
-    text_is_exact_and_paid_for_out_of_the_budget,
+    text_is_exact_and_comes_on_top_of_a_density,
 );
 
 fn points(grid: Grid) -> Vec<[usize; 3]> {
@@ -161,11 +161,15 @@ fn density_one_is_dense_under_any_order(device: &impl TestDevice) {
     }
 }
 
-fn text_is_exact_and_paid_for_out_of_the_budget(device: &impl TestDevice) {
+fn text_is_exact_and_comes_on_top_of_a_density(device: &impl TestDevice) {
     let case = Case::new(Shape::new([1, 1, 10 + 560 + 70, 16]), device.dtype(), 9);
     let case = case.with(|attention| attention.grid(Grid::new(7, 8, 10)).text(10, 70));
-    for (density, kept) in [(0.1, 4), (0.5, 5)] {
-        let outcome = case.method(Method::dfsattn(density).with_block(64)).verify(device);
+    // Three of the ten blocks hold text. A count of blocks includes them.
+    let budgets = [Budget::Density(0.1), Budget::Density(0.5), Budget::Blocks(2), Budget::Blocks(5)];
+    for (budget, kept) in budgets.into_iter().zip([4, 6, 4, 5]) {
+        let selection = Selection::TopK(Score::Hierarchical { sub_block: 16 }, budget);
+        let outcome =
+            case.method(Method::dfsattn(1.0).with_selection(selection).with_block(64)).verify(device);
         let counts: Vec<u8> = outcome.mask().chunks(10).map(|row| row.iter().sum()).collect();
         assert_eq!(counts, [vec![10], vec![kept; 7], vec![10, 10]].concat());
         let text: Vec<usize> = (0..10).chain(570..640).collect();

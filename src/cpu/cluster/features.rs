@@ -2,8 +2,9 @@
 
 use super::Sequence;
 use crate::cpu::aligned::Aligned;
+use crate::cpu::host::{Head, Tensor};
 use crate::cpu::row_format::{IN_ORDER, put_lane};
-use crate::cpu::sample::{Channels, Sample};
+use crate::cpu::sample::Channels;
 use crate::cpu::simd::{Kernels, MAX_LANES, Matrix};
 use crate::error::Result;
 use crate::methods::cluster::{
@@ -68,23 +69,24 @@ impl Describer {
     }
 
     /// Fills `features` for consecutive tokens of the `index`th sequence.
-    pub fn describe(
+    pub fn describe<'a>(
         &mut self,
         kernels: &Kernels,
         index: usize,
-        sequence: &Sequence,
+        sequence: impl Fn(usize) -> Sequence<'a>,
+        (tensor, head): (&Tensor, Head),
         first_token: usize,
         features: &mut [Features],
     ) {
         if self.sequence.replace(index) != Some(index) {
-            self.calibrate(kernels, sequence);
+            self.calibrate(kernels, &sequence(index));
         }
         let (lanes, gain) = (kernels.lanes, self.feature_gain);
         kernels.vectorised(
             #[inline(always)]
             || {
                 for (first, features) in (first_token..).step_by(ROWS).zip(features.chunks_mut(ROWS)) {
-                    self.load(&sequence.tokens, first..first + features.len());
+                    self.load(tensor, head, first..first + features.len());
                     for strip in 0..SAMPLED_TOKENS / lanes {
                         let logits = self.logits(kernels, strip, features.len());
                         for (features, logits) in features.iter_mut().zip(logits.chunks_exact(lanes)) {
@@ -117,7 +119,7 @@ impl Describer {
         let gain = gain_for(PROBE_LIMIT, self.probes.iter().fold(0.0, |peak, value| value.abs().max(peak)));
         self.probes.iter_mut().for_each(|value| *value = quantised(*value * gain, PROBE_LIMIT) - ROUND);
 
-        self.load(tokens, (0..SAMPLED_TOKENS).map(|index| tokens.token(index)));
+        self.load(tokens.tensor, tokens.first, (0..SAMPLED_TOKENS).map(|index| tokens.token(index)));
         // In units of 16, the sum of 4096 logits fits 32 bits.
         let mut size = 0;
         for strip in 0..SAMPLED_TOKENS / lanes {
@@ -128,10 +130,10 @@ impl Describer {
     }
 
     #[inline(always)]
-    fn load(&mut self, from: &Sample, tokens: impl Iterator<Item = usize>) {
+    fn load(&mut self, from: &Tensor, head: Head, tokens: impl Iterator<Item = usize>) {
         for (token, row) in tokens.zip(self.rows.chunks_exact_mut(self.dim + 8)) {
             let row = &mut row[..self.dim];
-            from.tensor.read(from.first, token, row);
+            from.read(head, token, row);
             for ((value, centre), gain) in row.iter_mut().zip(&self.centres).zip(&self.gains) {
                 *value = quantised((*value - centre) * gain, TOKEN_LIMIT) - ROUND;
             }

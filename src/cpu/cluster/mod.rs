@@ -3,10 +3,12 @@
 mod features;
 mod tree;
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::aligned::Aligned;
-use super::host::{Head, Operands};
+use super::host::{Head, Operands, Tensor};
 use super::sample::Sample;
 use super::simd::Kernels;
 use super::workers::share;
@@ -49,47 +51,58 @@ impl Clusterer {
     /// Fills the tables from slot to token of every head's queries and every key head's keys.
     pub fn order(&mut self, kernels: &Kernels, spec: &Spec, operands: &Operands, orders: [&mut [u32]; 2]) {
         let (shape, [query_order, key_order]) = (spec.shape(), orders);
-        self.order_side(kernels, spec, query_order, shape.queries, |index| {
+        let body = |_| spec.query_blocks().body;
+        self.order_side(kernels, spec, (query_order, &operands.q), body, |index| {
             let head = Head::nth(index, shape.heads);
             let probes = Sample::of_keys(spec, operands, Head::nth(index / shape.group(), shape.kv_heads));
             Sequence { tokens: Sample::of_queries(spec, operands, head), probes, centres_probes: true }
         });
-        self.order_side(kernels, spec, key_order, shape.keys, |index| {
+        let body = |index| spec.key_blocks(index / shape.kv_heads).body;
+        self.order_side(kernels, spec, (key_order, &operands.k), body, |index| {
             let head = Head::nth(index, shape.kv_heads);
             let probes = Sample::of_group(spec, operands, head);
             Sequence { tokens: Sample::of_keys(spec, operands, head), probes, centres_probes: spec.tilts() }
         });
     }
 
+    /// `body` gives the slots of a sequence that are ordered.
     fn order_side<'a>(
         &mut self,
         kernels: &Kernels,
         spec: &Spec,
-        orders: &mut [u32],
-        tokens: usize,
+        (orders, tensor): (&mut [u32], &Tensor),
+        body: impl Fn(usize) -> Range<usize> + Sync,
         sequence: impl Fn(usize) -> Sequence<'a> + Sync,
     ) {
         if orders.is_empty() {
             return;
         }
+        let [_, heads, tokens, _] = tensor.shape();
         let features = &mut self.features[..orders.len()];
         self.describers.iter_mut().for_each(Describer::forget);
         let chunks = features.chunks_mut(tokens).enumerate().flat_map(|(index, features)| {
-            let body = sequence(index).tokens.span;
+            let body = body(index);
             (body.start..)
                 .step_by(CHUNK)
                 .zip(features[body].chunks_mut(CHUNK))
                 .map(move |chunk| (index, chunk))
         });
         share(&mut self.describers, chunks, |describer, (index, (first_token, features))| {
-            describer.describe(kernels, index, &sequence(index), first_token, features);
+            describer.describe(
+                kernels,
+                index,
+                &sequence,
+                (tensor, Head::nth(index, heads)),
+                first_token,
+                features,
+            );
         });
 
         let scratch = self.projections.par_chunks_mut(tokens).zip(self.spare.par_chunks_mut(tokens));
         let sequences = orders.par_chunks_mut(tokens).zip(features.par_chunks(tokens)).zip(scratch);
         sequences.enumerate().for_each(|(index, ((order, features), (projections, spare)))| {
             order.iter_mut().zip(0..).for_each(|(token, slot)| *token = slot);
-            let body = sequence(index).tokens.span;
+            let body = body(index);
             Tree { kernels, features, block: spec.block() }.split(Node {
                 first_slot: body.start,
                 order: &mut order[body.clone()],
