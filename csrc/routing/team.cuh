@@ -1,7 +1,7 @@
 // What the threads of a block do together: counting, and choosing the best of many items.
 #pragma once
 
-#include "../element.cuh"
+#include "../common/element.cuh"
 
 // Ascending ranks are falling scores. NaN counts as −∞, and −0 as 0.
 DEVICE uint32_t rank_of(float score) {

@@ -7,12 +7,12 @@ use crate::methods::frames::{FramePattern, FrameTile};
 use crate::methods::windows::WindowPattern;
 use crate::spec::{Pattern, Spec};
 
-/// The head dimensions that csrc/attention.cu is compiled for. Others are padded with zeros to the next.
+/// The head dimensions that csrc/attention/attention.cu is compiled for. Others are padded with zeros to the next.
 const DIMS: [usize; 6] = [64, 96, 128, 160, 192, 256];
 /// Enough blocks to occupy a large GPU. A constant, and counted for one batch item, so that results depend
 /// neither on the GPU nor on the batch.
 const BUSY_BLOCKS: usize = 256;
-/// As in csrc/attention/split.cuh.
+/// As in csrc/attention/shared/split.cuh.
 const LEAST_KEYS_PER_PART: usize = 512;
 
 #[derive(Debug)]

@@ -1,4 +1,4 @@
-//! Laying a tensor out for csrc/ecf8.cu, and launching that.
+//! Laying a tensor out for csrc/weights/ecf8.cu, and launching that.
 //!
 //! A file marks a codeword every 4096 bytes, but a GPU needs one for every thread. They are found here, by
 //! following the whole stream, which also proves that the kernel will stay within its buffers.
@@ -143,7 +143,7 @@ fn group_into_spans(windows: &[Window]) -> Vec<Ecf8Span> {
     starts
 }
 
-/// The run table in the form that csrc/params/ecf8.h describes.
+/// The run table in the form that csrc/common/params/ecf8.h describes.
 fn pack_runs(code: &Code, format: Format) -> Vec<u32> {
     let width = format.half_bits();
     let pack = |(index, run): (u32, &Run)| {

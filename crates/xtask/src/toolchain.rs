@@ -39,7 +39,7 @@ pub const NVCC: Environment = Environment {
     ],
 };
 
-/// Compiles csrc/triton ahead of time.
+/// Compiles csrc/routing/triton ahead of time.
 pub const TRITON: Environment = Environment { name: "triton", packages: &["triton==3.9.0"] };
 
 /// The project's folder in the user's cache.

@@ -1,4 +1,4 @@
-//! The kernels' parameter structs, generated from csrc/params, and views converted for them.
+//! The kernels' parameter structs, generated from csrc/common/params, and views converted for them.
 
 pub mod attention;
 pub mod cluster;

@@ -21,7 +21,7 @@ pub struct Pooling {
     tilter: Option<Tilter>,
 }
 
-/// Rows of high and low parts, as csrc/triton/_means.py describes them.
+/// Rows of high and low parts, as csrc/routing/triton/_means.py describes them.
 pub struct Means {
     /// `[batch, heads, runs, 2, head_dim]`
     pub queries: Buffer<bf16, Cuda>,

@@ -15,7 +15,7 @@ use crate::methods::method::{Budget, Score, Selection};
 use crate::methods::prism::Prism;
 use crate::spec::Spec;
 
-/// The query means and the key means that one program of csrc/triton/score.py takes.
+/// The query means and the key means that one program of csrc/routing/triton/score.py takes.
 const STRIP: usize = 64;
 const COLUMNS: usize = 128;
 /// Small enough for the L2 cache of an A100, and large enough that a wave fills the GPU several times over.

@@ -1,4 +1,4 @@
-//! q, k and v as the Triton kernels take them: `Sequence` of csrc/triton/_sequence.py, a parameter per field.
+//! q, k and v as the Triton kernels take them: `Sequence` of csrc/routing/triton/_sequence.py, a parameter per field.
 
 use super::job::Job;
 use crate::cuda::kernel::{Argument, Kernel};

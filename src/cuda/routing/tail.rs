@@ -11,10 +11,10 @@ use crate::error::Result;
 use crate::memory::Buffer;
 use crate::spec::Spec;
 
-/// As in csrc/triton/_parts.py.
+/// As in csrc/routing/triton/_parts.py.
 const MOST_PARTS: usize = 32;
 const PART_UNIT: usize = 512;
-/// The entries that one program of csrc/triton/sum_moments.py takes.
+/// The entries that one program of csrc/routing/triton/sum_moments.py takes.
 const ENTRIES: usize = 512;
 
 pub struct Summariser {

@@ -1,4 +1,4 @@
-//! Launching csrc/tilt.cu: the weights of the tilted tail, and the centroids by which its error is scored.
+//! Launching csrc/routing/tilt.cu: the weights of the tilted tail, and the centroids by which its error is scored.
 
 use super::job::{Job, zeros};
 use crate::cuda::device::Cuda;
@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::memory::Buffer;
 use crate::spec::Spec;
 
-/// As `kWarps` and `kShiftedPerBlock` in csrc/tilt.cu.
+/// As `kWarps` and `kShiftedPerBlock` in csrc/routing/tilt.cu.
 const GROUPS_PER_BLOCK: usize = 4;
 const SHIFTED_PER_BLOCK: usize = 256;
 
@@ -140,7 +140,7 @@ impl Tilter {
 /// Launches `parts` blocks for each key head.
 ///
 /// # Safety
-/// All that `kernel` reaches through `params` has the size that csrc/params/tilt.h states.
+/// All that `kernel` reaches through `params` has the size that csrc/common/params/tilt.h states.
 unsafe fn launch(job: &Job, kernel: &Kernel, params: TiltParams, parts: usize) -> Result<()> {
     let blocks = job.spec.shape().batch * job.spec.shape().kv_heads * parts;
     // SAFETY: the caller vouches for the memory, and each block writes only its own head's or groups' rows.

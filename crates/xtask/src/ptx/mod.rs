@@ -89,7 +89,12 @@ fn staleness(root: &Path, source: &Source) -> Result<()> {
     let folder = source.output_folder(root);
     let manifest = fs::read_to_string(folder.join("manifest"));
     let manifest = manifest.with_context(|| format!("{} was never compiled", source.path))?;
-    ensure!(manifest.contains(&source.digest), "{} or a file that it includes has changed", source.path);
+    let origin = format!("source {} {}", source.path, source.digest);
+    ensure!(
+        manifest.contains(&origin),
+        "{} has moved, or it or a file that it includes has changed",
+        source.path
+    );
     for variant in &source.variants {
         let module = &variant.module;
         let text = fs::read_to_string(source.output(root, variant)).unwrap_or_default();

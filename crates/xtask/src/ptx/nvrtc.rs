@@ -42,7 +42,7 @@ impl Compiler {
         let headers = ["cuda_runtime/include", "cuda_nvcc/include"].map(|folder| self.packages.join(folder));
         let options = (OPTIONS.iter().map(|option| option.to_string()))
             .chain(headers.iter().map(|folder| format!("-I{}", folder.display())))
-            .chain([format!("-I{}", root.join("csrc").display())])
+            .chain([format!("-I{}", path.with_file_name("").display())])
             .chain(variant.defines.iter().map(|define| format!("-D{define}")))
             .map(CString::new)
             .collect::<Result<Vec<_>, _>>()?;

@@ -1,10 +1,10 @@
 //! Kernel sources and their variants.
 //!
-//! Every `csrc/*.cu` and `csrc/triton/*.py` is a source, unless its name starts with `_`. A comment such as
+//! Every `.cu` and `.py` file under csrc/ is a source, unless its name starts with `_`. A comment such as
 //! `// ptx: ELEMENT=f16,bf16 DIM=64,128` (`# ptx:` in Python) asks for every combination of those values, and
 //! further such lines add theirs. A variant's module is named after the file and its values: `pool_f16_64`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -40,19 +40,19 @@ pub struct Variant {
 impl Source {
     pub fn all(root: &Path) -> Result<Vec<Source>> {
         let mut sources: Vec<Source> = Vec::new();
-        for (folder, extension, language) in
-            [("csrc", ".cu", Language::Cuda), ("csrc/triton", ".py", Language::Triton)]
-        {
-            for file in file_names(&root.join(folder))? {
-                let Some(name) = file.strip_suffix(extension).filter(|name| !name.starts_with('_')) else {
-                    continue;
-                };
-                ensure!(sources.iter().all(|other| other.name != name), "two sources are named {name}");
-                let path = format!("{folder}/{file}");
-                let variants = variants(name, &fs::read_to_string(root.join(&path))?)?;
-                let digest = input_digest(&root.join(&path), language)?;
-                sources.push(Source { name: name.into(), path, language, variants, digest });
-            }
+        let mut paths = VecDeque::from(["csrc".to_owned()]);
+        while let Some(path) = paths.pop_front() {
+            paths.extend(file_names(&root.join(&path))?.iter().map(|file| format!("{path}/{file}")));
+            let (name, language) = match path.rsplit('/').next().and_then(|file| file.rsplit_once('.')) {
+                Some((name, _)) if name.starts_with('_') => continue,
+                Some((name, "cu")) => (name.to_owned(), Language::Cuda),
+                Some((name, "py")) => (name.to_owned(), Language::Triton),
+                _ => continue,
+            };
+            ensure!(sources.iter().all(|other| other.name != name), "two sources are named {name}");
+            let variants = variants(&name, &fs::read_to_string(root.join(&path))?)?;
+            let digest = input_digest(&root.join(&path), language)?;
+            sources.push(Source { name, path, language, variants, digest });
         }
         Ok(sources)
     }

@@ -1,7 +1,7 @@
 // A softmax-weighted mean over some of the keys, to which more can be added.
 #pragma once
 
-#include "element.cuh"
+#include "../../common/element.cuh"
 
 // Two adjacent channels of one output row.
 struct Partial {

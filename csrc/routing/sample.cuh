@@ -1,7 +1,7 @@
 // The fixed samples of tokens that clustering and the tilted tail take. The twin of src/methods/cluster.rs.
 #pragma once
 
-#include "element.cuh"
+#include "../common/element.cuh"
 
 constexpr uint32_t kSampledTokens = 64, kMaxHeadDim = 256;
 constexpr float kOutlierFactor = 3;

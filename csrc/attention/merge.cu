@@ -1,8 +1,8 @@
 // Merges the results of attention over two disjoint sets of keys.
 // ptx: ELEMENT=f16,bf16
 
-#include "params/merge.h"
-#include "partial.cuh"
+#include "../common/params/merge.h"
+#include "shared/partial.cuh"
 
 constexpr int kWarps = 4;
 

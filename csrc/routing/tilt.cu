@@ -2,7 +2,7 @@
 // the formulas; triton/summarise.py applies the weights.
 // ptx: ELEMENT=f16,bf16
 
-#include "params/tilt.h"
+#include "../common/params/tilt.h"
 #include "sample.cuh"
 
 constexpr uint32_t kWarps = 4, kThreads = 32 * kWarps;

@@ -2,7 +2,7 @@
 // Both factors are small integers, so tensor cores sum them exactly and the bytes equal the CPU's.
 // ptx: ELEMENT=f16,bf16
 
-#include "attention/tile.cuh"
+#include "../attention/shared/tile.cuh"
 #include "cluster.cuh"
 
 constexpr uint32_t kWarps = kThreads / 32;

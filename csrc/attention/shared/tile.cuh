@@ -4,7 +4,7 @@
 // columns 2·(lane % 4) and the next of every eight, for rows lane / 4 and lane / 4 + 8.
 #pragma once
 
-#include "../element.cuh"
+#include "../../common/element.cuh"
 
 constexpr int kThreads = 128;
 

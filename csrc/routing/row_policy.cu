@@ -1,8 +1,8 @@
 // One step of the drift-and-age policy: rank the rows, choose the best, and take those as refreshed.
 // ptx: ELEMENT=f16,bf16
 
-#include "params/rows.h"
-#include "routing/team.cuh"
+#include "../common/params/rows.h"
+#include "team.cuh"
 
 constexpr uint32_t kThreads = 256, kLanesPerRow = 8, kChoosers = 1024;
 // Forced rows rank first, so that the budget pays for them, and NaN ranks next.

@@ -1,7 +1,7 @@
 // The online softmax of one warp's rows.
 #pragma once
 
-#include "../params/attention.h"
+#include "../../common/params/attention.h"
 #include "tile.cuh"
 
 // Scores are q·k, unscaled. A key's weight is exp(scale · (score − reference)), where the reference is a

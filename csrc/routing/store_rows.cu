@@ -1,7 +1,7 @@
 // Turns the caller's row list or row flags into a routing's flags, ascending list and count.
 
-#include "params/rows.h"
-#include "routing/team.cuh"
+#include "../common/params/rows.h"
+#include "team.cuh"
 
 constexpr uint32_t kThreads = 512, kUnlisted = 0xffffffff;
 

@@ -1,8 +1,8 @@
 // How a head's rows and keys are shared among blocks when every row sees every key.
 #pragma once
 
-#include "../element.cuh"
-#include "../params/attention.h"
+#include "../../common/element.cuh"
+#include "../../common/params/attention.h"
 
 // Fewer keys would not repay a block's start and its partial result.
 constexpr uint32_t kLeastKeysPerPart = 512;

@@ -1,7 +1,7 @@
 // Writes the block mask: the caller's, or from scores by top-k or by Prism's top-p.
 
-#include "params/select.h"
-#include "routing/team.cuh"
+#include "../common/params/select.h"
+#include "team.cuh"
 
 constexpr uint32_t kThreads = 128, kWarps = kThreads / 32, kMostRuns = 8;
 

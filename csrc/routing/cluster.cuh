@@ -1,7 +1,7 @@
 // What the kernels that order tokens by content share.
 #pragma once
 
-#include "params/cluster.h"
+#include "../common/params/cluster.h"
 #include "sample.cuh"
 
 constexpr uint32_t kFeatures = kSampledTokens;

@@ -2,8 +2,8 @@
 // patches by their mean.
 // ptx: ELEMENT=f16,bf16
 
-#include "attention/split.cuh"
-#include "partial.cuh"
+#include "shared/split.cuh"
+#include "shared/partial.cuh"
 
 constexpr int kWarps = 4;
 

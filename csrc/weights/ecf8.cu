@@ -5,8 +5,8 @@
 // checked the spans and gaps against the stream.
 // ptx: EXPONENT_BITS=4,8
 
-#include "kernel.cuh"
-#include "params/ecf8.h"
+#include "../common/kernel.cuh"
+#include "../common/params/ecf8.h"
 
 constexpr uint32_t kThreads = ECF8_SPAN_WINDOWS;
 constexpr uint32_t kWindowBits = 8 * ECF8_WINDOW_BYTES;

@@ -4,8 +4,8 @@
 // ptx: ELEMENT=f16,bf16 DIM=64,96,128 ROWS=64,128
 // ptx: ELEMENT=f16,bf16 DIM=160,192,256 ROWS=64
 
-#include "attention/softmax.cuh"
-#include "attention/stage.cuh"
+#include "shared/softmax.cuh"
+#include "shared/stage.cuh"
 
 using T = ELEMENT;
 constexpr int kDim = DIM, kRows = ROWS;
