@@ -133,7 +133,14 @@ def test_warm_up_and_reuse_per_layer_and_branch(make, told):
 
     with self_attention_by(attend):
         expected = denoise(case, 4, context)
-    enable(case.model, density=[0.5, 0.2], dense_steps=1, dense_layers=int(told == "nothing"), route_every=2)
+    enable(
+        case.model,
+        "pisa",
+        density=[0.5, 0.2],
+        dense_steps=1,
+        dense_layers=int(told == "nothing"),
+        route_every=2,
+    )
     assert_same(denoise(case, 4, context), expected)
     assert_same(denoise(case, 2, context), expected[:4])
 
@@ -141,7 +148,7 @@ def test_warm_up_and_reuse_per_layer_and_branch(make, told):
 def test_a_run_ends_with_its_pipeline_or_by_hand():
     case = wan()
     stock = case(time=0.1)
-    enable(case.model, dense_steps=1)
+    enable(case.model, "pisa", dense_steps=1)
     for end_run in (case.model._reset_stateful_cache, lambda: reset(case.model)):
         case(time=0.9)
         assert_differs(case(time=0.2), stock)
@@ -171,7 +178,7 @@ def test_processors_may_change_and_adapters_stay_dense():
     with self_attention_by(lambda _, *qkv: plain.pisa(*qkv, 0.3, case.text)):
         expected = case(**image)
     block.attn.set_processor(type(case.model.single_transformer_blocks[0].attn.processor)())
-    enable(case.model, density=0.3)
+    enable(case.model, "pisa", density=0.3)
     block.attn.set_processor(adapter)
     assert_same(case(**image), expected)
 
@@ -214,12 +221,11 @@ def test_what_cannot_work_is_refused_and_leaves_the_model_usable():
         enable(torch.nn.Linear(1, 1))
 
     enable(case.model, "dfsattn")
-    with torch.enable_grad(), pytest.raises(RuntimeError, match="requires gradients"):
-        case()
     with pytest.raises(ValueError, match="row by row"):
         case(img_ids=case.inputs["img_ids"][torch.randperm(660)])
-    with pytest.raises(NotImplementedError, match="attention mask"):
-        case(joint_attention_kwargs={"attention_mask": torch.ones(700, 700, dtype=torch.bool)})
+    with pytest.warns(UserWarning, match="a mask that differs between queries"):
+        mask = {"attention_mask": torch.ones(700, 700, dtype=torch.bool)}
+        assert_same(case(joint_attention_kwargs=mask), stock)
     with pytest.raises(RuntimeError, match="not its forward method"):
         case.model.forward(**case.inputs, timestep=torch.ones(2))
     disable(case.model)

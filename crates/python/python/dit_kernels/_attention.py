@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, overload
 
-from . import _native, _tensors
+from . import _kernels, _masks, _native, _tensors
+from ._kernels import RowCache
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -17,6 +18,8 @@ Tensor = TypeVar("Tensor")
 class Options(TypedDict, total=False):
     """The keywords of `attention`. None is the default. One that the method has no use for is an error."""
 
+    precision: Literal["full", "int8"] | None  # Of the products: by default full, or auto's choice.
+    max_error: float | None  # Auto's relative L1 error against dense attention: by default 0.02.
     density: float | None  # The fraction of blocks kept: by default 0.2 for dfsattn, and otherwise 0.125.
     kept_blocks: int | None  # In place of a density.
     order: str | None  # given, hilbert or cluster.
@@ -37,13 +40,13 @@ class Options(TypedDict, total=False):
     grid: Sequence[int] | None  # Frames, height and width of the tokens that are not text.
     text_before: int | None  # Text tokens at the start, which are exact in both directions.
     text_after: int | None
-    key_lengths: Sequence[int] | None  # The keys of each batch item. The rest are padding.
+    key_lengths: Any  # The keys of each batch item, as a list or a tensor. The rest are padding.
     block_mask: Any  # bool [query blocks, key blocks], alone or after [batch or 1, heads or 1].
 
     rows: Any  # The rows of `out` to recompute: indices or flags, alone or after [batch or 1, heads or 1].
     row_cache: RowCache | None  # Chooses the rows and holds the output, in place of `rows` and `out`.
     row_scores: Any  # float32, shaped like flags: what the cache goes by, in place of drift.
-    routing: _native.Routing | None  # Keeps the order and the selection.
+    routing: _native.Routing | None  # Keeps the order and the selection, and says what auto chose.
     reuse: Literal["nothing", "order", "all"] | None  # How much of the routing is used again.
 
     out: Any  # Where the output is written. Needed for tensors that are neither PyTorch's nor NumPy's.
@@ -52,45 +55,12 @@ class Options(TypedDict, total=False):
     stream: int | None  # The CUDA stream of tensors that are not PyTorch's.
 
 
-class RowCache:
-    """The output of one layer and guidance branch, of which `attention` recomputes the rows that drifted.
-
-    The first call computes every row. Later calls refresh `fraction` of them in place: those in the `pinned`
-    (start, end) ranges, those left out `max_age` times in a row, and then those whose query has moved most.
-    """
-
-    def __init__(
-        self,
-        fraction: float = 0.5,
-        *,
-        max_age: int = 4,
-        age_weight: float = 0.0,
-        per_head: bool = False,
-        pinned: Sequence[tuple[int, int]] = (),
-    ) -> None:
-        self._picker = _native.RowPicker(fraction, max_age, age_weight, per_head, pinned)
-        self._output: Any = None
-
-    def reset(self) -> None:
-        """Empties it, as a new prompt requires."""
-        self._output = None
-
-    def _output_for(self, query: Any) -> Any:
-        def kind(tensor: Any) -> tuple[object, ...]:
-            return type(tensor), tensor.shape, tensor.dtype, getattr(tensor, "device", None)
-
-        if self._output is None or kind(self._output) != kind(query):
-            self._picker.reset()
-            self._output = _tensors.empty_output(query)
-        return self._output
-
-
 @overload
 def attention(
     query: Tensor,
     key: Tensor,
     value: Tensor,
-    attn_mask: None = None,
+    attn_mask: Any = None,
     dropout_p: float = 0.0,
     is_causal: bool = False,
     *,
@@ -105,7 +75,7 @@ def attention(
     query: Tensor,
     key: Tensor,
     value: Tensor,
-    attn_mask: None = None,
+    attn_mask: Any = None,
     dropout_p: float = 0.0,
     is_causal: bool = False,
     *,
@@ -131,28 +101,37 @@ def attention(
 ) -> Any:
     """As `scaled_dot_product_attention`, on [..., heads, tokens, head_dim] tensors, which are read in place.
 
-    `method` is dense, mask, dfsattn, pisa, prism, npa, tile, rows or cluster, and `Options` lists the other
-    keywords. Key heads may be grouped, whatever `enable_gqa` says. With `return_lse`, each query's natural
-    log-sum-exp follows the output, as float32.
+    `method` is auto, dense, mask, dfsattn, pisa, prism, npa, tile, rows or cluster, and `Options` lists the
+    other keywords. `attn_mask` is bool, and may differ only between batch items and between keys. Key heads
+    may be grouped, whatever `enable_gqa` says. With `return_lse`, each query's natural log-sum-exp follows
+    the output, as float32.
     """
-    if attn_mask is not None or dropout_p or is_causal:
-        raise NotImplementedError(
-            "attn_mask, dropout_p and is_causal are not supported: mask with block_mask or key_lengths"
-        )
-    for name, tensor in (("q", query), ("k", key), ("v", value)):
-        _tensors.require_tensor(name, tensor)
-    shape = tuple(query.shape)
-    q, k, v = (_tensors.autocast(tensor) for tensor in (query, key, value))
+    if dropout_p or is_causal:
+        raise NotImplementedError("dropout_p and is_causal are not supported: sdpa passes them to PyTorch")
+    _tensors.require_tensor("q", query)
+    _tensors.require_tensor("k", key)
+    _tensors.require_tensor("v", value)
+    shape = query.shape
+    q, k, v = _tensors.autocast(query), _tensors.autocast(key), _tensors.autocast(value)
     if len(shape) != 4:
-        q, k, v = _with_four_axes(q, k, v)
-    k, v = (_tensors.with_batch(tensor, q.shape[0]) for tensor in (k, v))
-    out, lse = _attend(q, k, v, method, return_lse, {**options, "scale": scale})
+        q, k, v = with_four_axes(q, k, v)
+    if shape[0] != 1:
+        k, v = _tensors.with_batch(k, q.shape[0]), _tensors.with_batch(v, q.shape[0])
+    key_mask = None
+    if attn_mask is not None or "key_lengths" in options:
+        key_mask, options["key_lengths"] = _masks.padding(attn_mask, options.get("key_lengths"), shape, k)
+    if _tensors.is_traced(q):
+        from . import _operators
+
+        out, lse = _operators.attend(q, k, v, key_mask, method, scale, return_lse, options)
+    else:
+        out, lse = _kernels.attend(q, k, v, key_mask, method, scale, return_lse, options)
     if len(shape) != 4:
         out, lse = out.reshape(shape), lse.reshape(shape[:-1]) if return_lse else None
     return (out, lse) if return_lse else out
 
 
-def _with_four_axes(*qkv: Any) -> list[Any]:
+def with_four_axes(*qkv: Any) -> list[Any]:
     shapes = [tuple(tensor.shape) for tensor in qkv]
     if any(len(shape) < 2 or shape[:-3] != shapes[0][:-3] for shape in shapes):
         raise ValueError(f"q, k and v have shapes {shapes}, expected [..., heads, tokens, head_dim] alike")
@@ -160,36 +139,6 @@ def _with_four_axes(*qkv: Any) -> list[Any]:
         tensor.reshape(math.prod(shape[:-3]), *(1, *shape)[-3:])
         for tensor, shape in zip(qkv, shapes, strict=True)
     ]
-
-
-def _attend(q: Any, k: Any, v: Any, method: str, with_lse: bool, options: dict[str, Any]) -> tuple[Any, Any]:
-    def take(name: str) -> Any:
-        return options.pop(name, None)
-
-    tensors = {"q": q, "k": k, "v": v}
-    tensors |= {name: take(name) for name in ("block_mask", "rows", "row_scores", "out", "lse")}
-    tensors["patch_q"], tensors["patch_k"] = take("patch_text") or (None, None)
-    cache, routing, reuse, jitter = take("row_cache"), take("routing"), take("reuse"), take("jitter")
-    stream, threads = take("stream"), take("threads")
-    layer = _native.Layer(method, options)
-
-    fresh = tensors["out"] is None and cache is None
-    if cache is not None:
-        if not isinstance(cache, RowCache):
-            raise TypeError(f"row_cache is a {type(cache).__name__}, expected a RowCache")
-        if tensors["out"] is not None:
-            raise ValueError("got both out and a row_cache, which holds its own output")
-        tensors["out"] = cache._output_for(q)
-    elif fresh:
-        tensors["out"] = _tensors.empty_output(q)
-    if with_lse and tensors["lse"] is None:
-        if method == "rows" or cache is not None or tensors["rows"] is not None:
-            raise ValueError("chosen rows need an lse to update, which holds the other rows")
-        tensors["lse"] = _tensors.empty(q, q.shape[:3], float32=True)
-
-    loan = _tensors.lend(tensors, stream, threads)
-    _native.attend(layer, loan, fresh, jitter, cache and cache._picker, routing, reuse or "nothing")
-    return tensors["out"], tensors["lse"]
 
 
 def merge(
@@ -205,10 +154,15 @@ def merge(
 
     Each pair is what `attention` returns with `return_lse`. With `inplace`, the first pair is overwritten.
     """
-    tensors = {"out": out, "lse": lse, "other_out": other_out, "other_lse": other_lse}
+    tensors: dict[str, Any] = {"out": out, "lse": lse, "other_out": other_out, "other_lse": other_lse}
     for name, tensor in tensors.items():
         _tensors.require_tensor(name, tensor)
+    if _tensors.is_traced(out) and stream is None:
+        from . import _operators
+
+        merged = _operators.merge(out, lse, other_out, other_lse)
+        return (tensors["out"].copy_(merged[0]), tensors["lse"].copy_(merged[1])) if inplace else merged
     if not inplace:
-        tensors |= {"out": _tensors.copy(out), "lse": _tensors.copy(lse)}
-    _native.merge(_tensors.lend(tensors, stream))
-    return tensors["out"], tensors["lse"]
+        out, lse = _tensors.copy(out), _tensors.copy(lse)
+    _kernels.merge_into(out, lse, other_out, other_lse, stream)
+    return out, lse

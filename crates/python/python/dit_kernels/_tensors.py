@@ -8,6 +8,8 @@ import numpy as np
 
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
 _DLPACK_DEFAULT_STREAM = 1
+# The subclasses that stand for a plain tensor while PyTorch traces.
+STAND_INS = ("FakeTensor", "FunctionalTensor")
 
 
 class Loan(NamedTuple):
@@ -30,6 +32,24 @@ def host_threads() -> int | None:
     return None if torch is None else int(torch.get_num_threads())
 
 
+def is_traced(tensor: object) -> bool:
+    """Whether PyTorch may be recording, so that it must be shown an operator and not a write by DLPack."""
+    if (torch := torch_of(tensor)) is None:
+        return False
+    return bool(
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+        or type(tensor).__name__ in STAND_INS
+    )
+
+
+def mark_written(tensor: Any) -> None:
+    """Tells autograd of a write by DLPack, so that it refuses a gradient that needs the old values."""
+    if (torch := torch_of(tensor)) is not None:
+        torch.autograd.graph.increment_version(tensor)
+
+
 def require_tensor(name: str, tensor: Any) -> None:
     if not hasattr(tensor, "__dlpack__"):
         raise TypeError(f"{name} is a {type(tensor).__name__}, expected a tensor that supports DLPack")
@@ -40,10 +60,10 @@ def require_tensor(name: str, tensor: Any) -> None:
             f"{name} requires gradients, but dit_kernels is for inference: "
             "call it under torch.no_grad() or torch.inference_mode()"
         )
-    if tensor.device.type not in ("cpu", "cuda"):
+    if not (tensor.is_cpu or tensor.is_cuda):
         raise ValueError(f"{name} is on {tensor.device}, expected the CPU or CUDA")
-    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_neg():
-        raise ValueError(f"{name} is sparse, nested or lazily negated, expected a plain strided tensor")
+    if tensor.layout != torch.strided or tensor.is_nested:
+        raise ValueError(f"{name} is sparse or nested, expected a plain strided tensor")
 
 
 def lend(tensors: Mapping[str, Any], stream: int | None = None, threads: int | None = None) -> Loan:
@@ -51,6 +71,11 @@ def lend(tensors: Mapping[str, Any], stream: int | None = None, threads: int | N
     given = {name: tensor for name, tensor in tensors.items() if tensor is not None}
     for name, tensor in given.items():
         require_tensor(name, tensor)
+    return lend_checked(given, stream, threads)
+
+
+def lend_checked(given: Mapping[str, Any], stream: int | None, threads: int | None) -> Loan:
+    """As `lend`, for tensors that have passed `require_tensor`."""
     first = next(iter(given.values()))
     torch = torch_of(first)
     if stream is not None and (torch is not None or not _is_on_gpu(first)):
@@ -67,10 +92,14 @@ def _is_on_gpu(tensor: Any) -> bool:
 
 def _capsule(name: str, tensor: Any, stream: int | None) -> object:
     if (torch := torch_of(tensor)) is not None:
-        # The result of a functional collective wraps its tensor until that has arrived.
-        tensor = tensor.trigger_wait() if hasattr(tensor, "trigger_wait") else tensor
-        if type(tensor).__torch_dispatch__ != torch.Tensor.__torch_dispatch__:
-            raise TypeError(f"{name} is a {type(tensor).__name__}, expected a tensor with memory of its own")
+        if type(tensor) is not torch.Tensor:
+            # The result of a functional collective wraps its tensor until that has arrived.
+            tensor = tensor.trigger_wait() if hasattr(tensor, "trigger_wait") else tensor
+            if type(tensor).__torch_dispatch__ != torch.Tensor.__torch_dispatch__:
+                kind = type(tensor).__name__
+                raise TypeError(f"{name} is a {kind}, expected a tensor with memory of its own")
+        if tensor.is_neg():
+            raise ValueError(f"{name} is lazily negated, expected a plain strided tensor")
         # Unlike `__dlpack__`, this records no event and takes a tensor of any GPU.
         return torch.utils.dlpack.to_dlpack(tensor)
     consumer = (stream or _DLPACK_DEFAULT_STREAM) if _is_on_gpu(tensor) else None
@@ -94,11 +123,14 @@ def empty(like: Any, shape: Sequence[int], *, float32: bool = False) -> Any:
 
 def empty_output(query: Any) -> Any:
     """Like the queries, with their order of heads and tokens in memory."""
-    batch, heads, tokens, channels = query.shape
-    strides = query.stride() if torch_of(query) else getattr(query, "strides", None)
-    if strides and 0 < strides[1] < strides[2]:
-        return empty(query, (batch, tokens, heads, channels)).swapaxes(1, 2)
-    return empty(query, query.shape)
+    batch, heads, tokens, channels = shape = query.shape
+    is_torch = torch_of(query) is not None
+    strides = query.stride() if is_torch else getattr(query, "strides", None)
+    if not (strides and 0 < strides[1] < strides[2]):
+        return empty(query, shape)
+    if is_torch:
+        return query.new_empty_strided(shape, (tokens * heads * channels, channels, heads * channels, 1))
+    return empty(query, (batch, tokens, heads, channels)).swapaxes(1, 2)
 
 
 def copy(tensor: Any) -> Any:
@@ -120,7 +152,7 @@ def with_batch(tensor: Any, batch: int) -> Any:
 def autocast(tensor: Any) -> Any:
     """The tensor in the type that `torch.autocast` would give to PyTorch's own attention."""
     torch = torch_of(tensor)
-    if torch is None or not torch.is_autocast_enabled(tensor.device.type):
+    if torch is None or not torch.is_autocast_enabled("cuda" if tensor.is_cuda else "cpu"):
         return tensor
     eligible = tensor.is_floating_point() and tensor.dtype != torch.float64
     return tensor.to(torch.get_autocast_dtype(tensor.device.type)) if eligible else tensor

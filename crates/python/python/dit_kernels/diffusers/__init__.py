@@ -1,10 +1,11 @@
-"""Switches the self-attention of a diffusers FLUX or Wan transformer to one of our methods, and back.
+"""Switches the self-attention of a diffusers pipeline or model to one of our methods, and back.
 
-dit_kernels.diffusers.enable(pipe.transformer, "pisa", density=0.125, dense_steps=10, dense_layers=1)
+dit_kernels.diffusers.enable(pipe)
 video = pipe(prompt).frames[0]
-dit_kernels.diffusers.disable(pipe.transformer)
+print(dit_kernels.diffusers.report(pipe))
+dit_kernels.diffusers.disable(pipe)
 """
 
-from ._switch import disable, enable, reset
+from ._api import disable, enable, report, reset
 
-__all__ = ["disable", "enable", "reset"]
+__all__ = ["disable", "enable", "report", "reset"]

@@ -1,50 +1,27 @@
-"""What each self-attention layer computes at each step, and the state that it keeps in between."""
+"""What a self-attention layer computes, given the step and the tokens. It holds no state of its own."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._attention import RowCache, attention
+from .._attention import attention
+from .._kernels import RowCache
 from .._native import Layer, Routing
 from . import _ulysses
-from ._backend import Share
-from ._clock import Branch, Clock
 from ._models import Model, Tokens
+from ._schedule import Schedule
+from ._ulysses import Share
 
-# More calls than this at one timestep are not guidance branches, and keeping state for each would be a leak.
-_MOST_BRANCHES = 8
 _FOUND_IN_MODEL = ("grid", "text_before", "text_after", "key_lengths", "scale")
 
 
-@dataclass(frozen=True)
-class Schedule:
-    dense_steps: int
-    dense_layers: int
-    route_every: int
-    densities: Sequence[float | None]
-
-    def __post_init__(self) -> None:
-        for name, least in (("dense_steps", 0), ("dense_layers", 0), ("route_every", 1)):
-            if not isinstance(value := getattr(self, name), int) or value < least:
-                raise ValueError(f"{name} is {value!r}, expected an integer of {least} or more")
-        if not self.densities:
-            raise ValueError("the list of densities is empty, expected at least one")
-
-    def stage(self, step: int) -> int:
-        """How many times the blocks have been selected before this step's selection."""
-        return (step - self.dense_steps) // self.route_every
-
-    def density(self, step: int) -> float | None:
-        return self.densities[min(self.stage(step), len(self.densities) - 1)]
-
-
 @dataclass
-class _Kept:
-    """One layer's state in one branch."""
+class Kept:
+    """One layer's state in one branch of one request."""
 
-    routing: Routing
-    row_cache: RowCache | None
+    routing: Routing | None = None
+    row_cache: RowCache | None = None
     # What the routing was made for.
     purpose: object = None
 
@@ -65,6 +42,8 @@ class Sparsity:
             raise TypeError(f"got {found[0]}, which is taken from the model")
         selection = options.get("select") or method
         if selection == "prism":
+            if model.rope_axes is None and options.get("rope_axes") is None:
+                raise ValueError(f"prism needs rope_axes, which are not known for a {model.name}")
             options = {"rope": "interleaved", "rope_axes": model.rope_axes, **options}
         self._block_mask = options.pop("block_mask", None)
         if (self._block_mask is None) == (selection == "mask"):
@@ -73,75 +52,79 @@ class Sparsity:
         if self._row_policy is not None:
             if schedule.route_every > 1:
                 raise ValueError("rows are chosen afresh at every step, so route_every must be 1")
-            self._new_row_cache(Tokens(0, 0))
+            RowCache(**self._row_policy)
+        head_dim = model.head_dim if model.rope_axes else sum(options.get("rope_axes") or [model.head_dim])
         layers = [Layer(method, {**options, "density": density}) for density in schedule.densities]
-        self._needs_grid = any([layer.needs_grid(model.head_dim) for layer in layers])
-
-        self.method = method
-        self._model, self._schedule, self._reuse, self._options = model, schedule, reuse, options
-        self._keeps_state = schedule.route_every > 1 or self._row_policy is not None
-        self._counts_steps = self._keeps_state or schedule.dense_steps > 0 or len(schedule.densities) > 1
-        self._tokens: Tokens | None = None
-        self.reset()
-
-    def reset(self) -> None:
-        self._clock = Clock()
-        self._kept: dict[tuple[Branch, int], _Kept] = {}
-
-    def begin_call(self, arguments: Mapping[str, Any], context: Any) -> None:
-        self._tokens = self._model.tokens(arguments, self._needs_grid)
-        if self._counts_steps and self._clock.advance(arguments["timestep"], context):
-            self._kept.clear()
-
-    def end_call(self) -> None:
-        self._tokens = None
-
-    def applies_to(self, layer: int) -> bool:
-        if self._tokens is None and (self._needs_grid or self._counts_steps or self._model.has_joint_text):
-            raise RuntimeError(
-                "the tokens and the step are found when the transformer is called: "
-                "call transformer(...), not its forward method or one of its blocks"
+        self.needs_grid = any([layer.needs_grid(head_dim) for layer in layers])
+        if self.needs_grid and model.family.tokens is None:
+            raise ValueError(
+                f"this method needs the grid of the tokens, which is not known for a {model.name}: "
+                "auto, cluster and pisa need none"
             )
-        return layer >= self._schedule.dense_layers and self._clock.step >= self._schedule.dense_steps
 
-    def attend(self, layer: int, q: Any, k: Any, v: Any, scale: float | None, share: Share | None) -> Any:
-        tokens = self._tokens or Tokens(0, q.shape[1])
-        options = {**self._options, "density": self._schedule.density(self._clock.step)}
-        options["text_before"] = tokens.text
-        if self._needs_grid and tokens.grid is not None:
-            options |= {"grid": tokens.grid, "text_after": tokens.visual - math.prod(tokens.grid)}
+        self.model, self.method, self.schedule = model, method, schedule
+        self._reuse, self._options = reuse, options
+        self.keeps_state = schedule.route_every > 1 or self._row_policy is not None
+        self.needs_step = self.keeps_state or schedule.depends_on_step()
+        # Auto measures what each token needs, so it is told of no text.
+        has_text = model.family.text is not None and method != "auto"
+        self.needs_tokens = self.needs_grid or has_text
+
+    def why_stock(self, tokens: Tokens, length: int) -> str | None:
+        """For a layer of `length` tokens. Some attend among the text alone, or among other tokens."""
+        on_grid = length in (tokens.visual, tokens.visual + tokens.text)
+        if self.needs_grid and not (on_grid and 0 < math.prod(tokens[2:]) <= tokens.visual):
+            return "tokens that are not on the model's grid"
+        return None
+
+    def attend(
+        self,
+        qkv: tuple[Any, Any, Any],
+        key_mask: Any,
+        scale: float | None,
+        tokens: Tokens,
+        stage: int,
+        kept: Kept | None,
+        share: Share | None,
+    ) -> Any:
+        """On [batch, heads, tokens, head_dim] tensors that hold the whole sequence."""
+        q, k, v = qkv
+        is_joint = tokens.text > 0 and q.shape[2] == tokens.text + tokens.visual
+        text, text_first = tokens.text if is_joint else 0, self.model.family.text != "after"
+        options = {**self._options, "density": self.schedule.density(stage)}
+        before, after = (text, 0) if text_first else (0, text)
+        if self.needs_grid:
+            options["grid"] = tuple(tokens[2:])
+            after += tokens.visual - math.prod(tokens[2:])
+        options |= {"text_before": before, "text_after": after}
         if self._block_mask is not None:
-            self._block_mask = self._block_mask.to(q.device)
-            options["block_mask"] = _ulysses.own_heads(self._block_mask, share) if share else self._block_mask
+            mask = self._block_mask.to(q.device)
+            options["block_mask"] = _ulysses.own_heads(mask, share) if share else mask
         if share and self._row_policy is not None and not self._row_policy.get("per_head"):
             raise ValueError("under Ulysses no process sees all heads, so row_policy must set per_head")
-        if share and tokens.text:
-            q, k, v = (_ulysses.to_model_order(tensor, tokens, share) for tensor in (q, k, v))
+        parts = [text, tokens.visual] if text_first else [tokens.visual, text]
+        if share and text:
+            q, k, v = (_ulysses.to_model_order(tensor, 2, parts, share) for tensor in (q, k, v))
+            key_mask = None if key_mask is None else _ulysses.to_model_order(key_mask, 1, parts, share)
 
-        kept = self._kept_for(layer, tokens)
-        purpose = self._schedule.stage(self._clock.step), tokens, q.shape, q.dtype, q.device
-        if kept and kept.row_cache:
-            options["row_cache"] = kept.row_cache
-        elif kept:
-            options |= {"routing": kept.routing, "reuse": self._reuse if kept.purpose == purpose else None}
-            if options["reuse"] == "all":
-                options["block_mask"] = None
-        q, k, v = (tensor.transpose(1, 2) for tensor in (q, k, v))
-        out = attention(q, k, v, method=self.method, scale=scale, **options).transpose(1, 2)
-        if kept:
+        purpose = stage, tokens, q.shape, q.dtype, q.device, scale
+        if kept is not None:
+            pinned = (0, text) if text_first else (tokens.visual, tokens.visual + text)
+            options |= self._reusing(kept, purpose, pinned)
+        mask = None if key_mask is None else key_mask[:, None, None]
+        out = attention(q, k, v, mask, method=self.method, scale=scale, **options)
+        if kept is not None:
             kept.purpose = purpose
-        return _ulysses.to_gathered_order(out, tokens, share) if share and tokens.text else out
+        return _ulysses.to_gathered_order(out, 2, parts, share) if share and text else out
 
-    def _kept_for(self, layer: int, tokens: Tokens) -> _Kept | None:
-        if not self._keeps_state:
-            return None
-        key = self._clock.branch, layer
-        kept = self._kept.get(key)
-        if kept is None:
-            kept = _Kept(Routing(), None if self._row_policy is None else self._new_row_cache(tokens))
-        if self._clock.branch[1] < _MOST_BRANCHES:
-            self._kept[key] = kept
-        return kept
-
-    def _new_row_cache(self, tokens: Tokens) -> RowCache:
-        return RowCache(**{"pinned": [(0, tokens.text)], **(self._row_policy or {})})
+    def _reusing(self, kept: Kept, purpose: tuple[Any, ...], text: tuple[int, int]) -> dict[str, Any]:
+        made_for, kept.purpose = kept.purpose, None
+        if self._row_policy is not None:
+            if kept.row_cache is None or not isinstance(made_for, tuple) or made_for[1:] != purpose[1:]:
+                kept.row_cache = RowCache(**{"pinned": [text], **self._row_policy})
+            return {"row_cache": kept.row_cache}
+        kept.routing = kept.routing or Routing()
+        if made_for != purpose:
+            return {"routing": kept.routing}
+        fixed = {"block_mask": None} if self._reuse == "all" else {}
+        return {"routing": kept.routing, "reuse": self._reuse, **fixed}

@@ -1,36 +1,37 @@
 """Undoing what Ulysses does to the order of tokens and to the numbering of heads."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 
-from ._backend import Share
-from ._models import Tokens
+
+class Share(NamedTuple):
+    """This process's place among those that split the heads, and how many heads there are."""
+
+    rank: int
+    processes: int
+    heads: int
 
 
-def _runs(tokens: Tokens, share: Share) -> list[int]:
+def _runs(parts: Sequence[int], share: Share) -> list[int]:
     """diffusers splits text and image apart, so it gathers text, image, text, image and so on."""
     return [
         total // share.processes + (rank < total % share.processes)
         for rank in range(share.processes)
-        for total in (tokens.text, tokens.visual)
+        for total in parts
     ]
 
 
-def to_model_order(gathered: Any, tokens: Tokens, share: Share) -> Any:
-    if gathered.shape[1] != tokens.text + tokens.visual:
-        raise ValueError(
-            f"Ulysses gathered {gathered.shape[1]} tokens, expected {tokens.text} of text and "
-            f"{tokens.visual} others: only the model's own context-parallel plan is supported"
-        )
-    runs = gathered.split(_runs(tokens, share), dim=1)
-    return torch.cat([*runs[0::2], *runs[1::2]], dim=1)
+def to_model_order(gathered: Any, axis: int, parts: Sequence[int], share: Share) -> Any:
+    runs = gathered.split(_runs(parts, share), dim=axis)
+    return torch.cat([*runs[0::2], *runs[1::2]], dim=axis)
 
 
-def to_gathered_order(ordered: Any, tokens: Tokens, share: Share) -> Any:
-    lengths = _runs(tokens, share)
-    runs = ordered.split(lengths[0::2] + lengths[1::2], dim=1)
-    return torch.cat([run for rank in range(share.processes) for run in runs[rank :: share.processes]], dim=1)
+def to_gathered_order(ordered: Any, axis: int, parts: Sequence[int], share: Share) -> Any:
+    lengths, processes = _runs(parts, share), share.processes
+    runs = ordered.split(lengths[0::2] + lengths[1::2], dim=axis)
+    return torch.cat([run for rank in range(processes) for run in runs[rank::processes]], dim=axis)
 
 
 def own_heads(block_mask: Any, share: Share) -> Any:

@@ -1,0 +1,114 @@
+"""The public functions."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import torch
+
+from .._tally import Report, joint_report
+from . import _backend, _hooks, _layers, _models, _requests
+from ._schedule import Schedule
+from ._sparsity import Sparsity
+from ._switch import Switch, warn_of_no_call
+
+_AUTO_OPTIONS = ("max_error", "precision")
+
+
+def enable(
+    transformer: Any,
+    method: str | None = None,
+    *,
+    density: float | Sequence[float] | None = None,
+    dense_steps: int = 0,
+    dense_layers: int = 0,
+    dense_noise: tuple[float, float] | None = None,
+    route_every: int = 1,
+    reuse: Literal["order", "all"] = "all",
+    row_policy: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> None:
+    """Switches the self-attention of a model, or of a pipeline's denoisers, in place of any earlier choice.
+
+    The method is auto by default, or pisa given an option that auto does not take.
+
+    The first `dense_steps` of a request, the steps whose noise level lies in `dense_noise` (1 is pure noise),
+    the first `dense_layers` and all cross-attention stay stock. Each layer and guidance branch routes once in
+    `route_every` steps. In between it reuses all of that routing, or with `reuse="order"` only its order.
+    Successive routings take successive densities, if there are several.
+
+    `row_policy` holds the keywords of `RowCache`, and `options` those of `attention` that describe a method.
+    The grid, the text and Prism's rotary layout are taken from the model.
+    """
+    _backend.require_supported()
+    models = _denoisers(transformer)
+    if method is None:
+        given = [name for name, value in options.items() if value is not None]
+        method = "pisa" if row_policy is None and all(name in _AUTO_OPTIONS for name in given) else "pisa"
+    densities = tuple(density) if isinstance(density, Sequence) else (density,)
+    schedule = Schedule(dense_steps, dense_layers, dense_noise, route_every, densities)
+    loops = _requests.Loops()
+    switches = [
+        Switch(Sparsity(_models.describe(model), method, schedule, reuse, row_policy, dict(options)), loops)
+        for model in models
+    ]
+    for model, switch in zip(models, switches, strict=True):
+        _hooks.detach(model)
+        _hooks.attach(model, switch)
+
+
+def disable(transformer: Any) -> None:
+    """Switches a model or a pipeline back to the stock attention, and frees what was kept."""
+    switches = [switch for model in _denoisers(transformer) if (switch := _hooks.detach(model))]
+    if switches:
+        warn_of_no_call(switches)
+
+
+def reset(transformer: Any) -> None:
+    """Makes this thread's next call the first step of a request. A pipeline needs none of this."""
+    for switch in _switches(transformer):
+        switch.restart()
+
+
+def report(transformer: Any) -> Report:
+    """Counts the attention calls of a model or a pipeline since `enable`.
+
+    `ours` and `stock` count calls, and `reasons` counts why calls stayed stock. After
+    `set_attention_backend("dit_kernels")` the counts are those of all models that use that backend.
+    """
+    models = _denoisers(transformer)
+    if not any(map(_hooks.switch_of, models)) and any(map(_backend.is_chosen_by, models)):
+        return _backend.own_layer().switch.tally.report()
+    return joint_report(switch.tally for switch in _switches(transformer))
+
+
+def _switches(target: Any) -> list[Switch]:
+    switches = [switch for model in _denoisers(target) if (switch := _hooks.switch_of(model))]
+    if not switches:
+        raise ValueError(f"the {type(target).__name__} has not been switched")
+    return switches
+
+
+def _denoisers(target: Any) -> list[Any]:
+    """The model itself, or those of a pipeline that take a timestep: not its text encoders or its VAE."""
+    if _requests.is_pipeline(target):
+        parts = [_unwrapped(part) for part in target.components.values() if isinstance(part, torch.nn.Module)]
+        models = [part for part in dict.fromkeys(parts) if _takes_a_timestep(part)]
+    else:
+        models = [_unwrapped(target)] if isinstance(target, torch.nn.Module) else []
+    models = [model for model in models if any(map(_layers.is_attention, model.modules()))]
+    if not models:
+        raise TypeError(
+            f"got a {type(target).__name__}, expected a FluxTransformer2DModel or any other diffusers model "
+            "with attention layers, or a pipeline that has one"
+        )
+    return models
+
+
+def _takes_a_timestep(model: Any) -> bool:
+    return not inspect.signature(type(model).forward).parameters.keys().isdisjoint(_models.TIMESTEP_NAMES)
+
+
+def _unwrapped(model: Any) -> Any:
+    """The module inside the result of `torch.compile`."""
+    return getattr(model, "_orig_mod", model)
