@@ -32,6 +32,8 @@ pub struct Call {
     pub(crate) k: RawView,
     pub(crate) v: RawView,
     pub(crate) mask: Option<RawView>,
+    /// u8 `[batch or 1, 1, 1, keys]`.
+    pub(crate) key_mask: Option<RawView>,
     pub(crate) rows: Option<Rows>,
     pub(crate) budget: Option<Budget>,
     pub(crate) jitter: Option<[usize; 2]>,
@@ -59,7 +61,17 @@ impl<'a, T, D> Inputs<'a, T, D> {
     /// Queries, keys and values.
     pub fn new(q: View<'a, T, D>, k: View<'a, T, D>, v: View<'a, T, D>) -> Self {
         let (q, k, v) = (q.raw, k.raw, v.raw);
-        let call = Call { q, k, v, mask: None, rows: None, budget: None, jitter: None, patch_text: None };
+        let call = Call {
+            q,
+            k,
+            v,
+            mask: None,
+            key_mask: None,
+            rows: None,
+            budget: None,
+            jitter: None,
+            patch_text: None,
+        };
         Self { call, borrow: PhantomData }
     }
 
@@ -68,6 +80,15 @@ impl<'a, T, D> Inputs<'a, T, D> {
     /// The blocks are those of the method's order. Blocks that hold text are kept whatever the mask says.
     pub fn mask(mut self, mask: View<'a, u8, D>) -> Self {
         self.call.mask = Some(mask.raw);
+        self
+    }
+
+    /// For any method: `[batch or 1, 1, 1, keys]`, where 0 marks a key as padding.
+    ///
+    /// Such a key and its value have no effect on the result, whatever they hold. Every call reads the mask on the
+    /// device, attending too, so a new one needs no new plan. Tokens keep their places in blocks, grids and text.
+    pub fn key_mask(mut self, mask: View<'a, u8, D>) -> Self {
+        self.call.key_mask = Some(mask.raw);
         self
     }
 
@@ -152,7 +173,11 @@ impl Call {
     fn check_qkv(&self, spec: &Spec, device: u64) -> Result<()> {
         self.q.expect("q", spec.shape().query_shape(), spec.dtype, device)?;
         self.k.expect("k", spec.shape().key_shape(), spec.dtype, device)?;
-        self.v.expect("v", spec.shape().key_shape(), spec.dtype, device)
+        self.v.expect("v", spec.shape().key_shape(), spec.dtype, device)?;
+        self.key_mask.map_or(Ok(()), |mask| {
+            mask.expect_broadcast("the key mask", [spec.shape().batch, 1, 1, spec.shape().keys])?;
+            mask.expect_owner("the key mask", device)
+        })
     }
 
     /// Checks what routing reads, and places NPA's patches.

@@ -18,8 +18,8 @@
 //! # Ok::<(), dit_kernels::Error>(())
 //! ```
 //!
-//! A [`Method`] is an [`Order`], a [`Selection`] and a [`Tail`]. [`Search`] finds the one that suits your inputs,
-//! and [`mod@reference`] checks an integration.
+//! A [`Method`] is an [`Order`], a [`Selection`], a [`Tail`] and a [`Precision`]. [`Search`] compares them on your
+//! inputs, and [`mod@reference`] checks an integration.
 //!
 //! An output cannot also be an input:
 //!
@@ -77,7 +77,7 @@ pub use layout::Layout;
 pub use memory::Buffer;
 pub use merge::merge;
 pub use methods::frames::ReferenceFrames;
-pub use methods::method::{Budget, Method, Order, Score, Selection, Tail};
+pub use methods::method::{Budget, Method, Order, Precision, Score, Selection, Tail};
 pub use methods::preset::MethodOptions;
 pub use methods::prism::{Bands, Prism, Rope};
 pub use methods::rows::RowPolicy;

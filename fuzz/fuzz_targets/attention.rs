@@ -92,6 +92,7 @@ fn method(input: &mut Unstructured, head_dim: usize, body: usize) -> Result<Opti
     let mut options = MethodOptions::default();
     options.order = name(input, &["given", "hilbert", "cluster"])?;
     options.tail = name(input, &["none", "zeroth", "hybrid", "tilted"])?;
+    options.precision = (input.arbitrary::<u8>()? % 3 == 1).then(|| "int8".into());
     options.block = optional(input, part)?;
     match preset {
         "dense" => {}

@@ -39,7 +39,7 @@ impl AttendScratch {
         let worker = || Ok(Worker { tile: Tile::new(kernels, packing)?, lists: Lists::new(&packing)? });
         Ok(Self {
             packing,
-            heads: (0..pass).map(|_| PackedHead::new(&packing)).collect::<Result<_>>()?,
+            heads: (0..pass).map(|_| PackedHead::new(kernels, spec, &packing)).collect::<Result<_>>()?,
             partials: Aligned::zeros(&[pass, shape.group(), partial_rows(spec), shape.head_dim + 1])?,
             workers: (0..threads).map(|_| worker()).collect::<Result<_>>()?,
         })
@@ -54,7 +54,7 @@ impl AttendScratch {
 }
 
 pub(super) struct Attend<'a> {
-    pub kernels: &'a Kernels,
+    pub kernels: &'static Kernels,
     pub routes: Routes<'a>,
     pub windows: Option<&'a WindowPattern>,
     pub operands: Operands,
@@ -86,10 +86,9 @@ impl Attend<'_> {
                 (partials.as_mut_ptr().expose_provenance(), partials.len());
             share(workers, items, |worker, (work, item)| {
                 let target = work.describe(item, &mut worker.lists);
-                self.compute(&work, target, &heads[work.head / group - first].rows, worker);
-                let row = &mut [0.0; MAX_HEAD_DIM][..shape.head_dim];
+                self.compute(&work, target, &heads[work.head / group - first], worker);
                 for (index, &query) in worker.lists.queries.iter().enumerate() {
-                    let lse = worker.tile.finish(index, row);
+                    let (row, lse) = worker.tile.result(index);
                     let partial_row = match target {
                         Target::Output => {
                             // SAFETY: the items of a head name each output row once.
@@ -122,20 +121,20 @@ impl Attend<'_> {
         }
     }
 
-    fn compute(&self, work: &HeadWork, target: Target, packed: &[f32], Worker { tile, lists }: &mut Worker) {
-        let shape = self.routes.spec.shape();
+    fn compute(
+        &self,
+        work: &HeadWork,
+        target: Target,
+        packed: &PackedHead,
+        Worker { tile, lists }: &mut Worker,
+    ) {
+        let spec = self.routes.spec;
         let q = match (target, &self.operands.patch_text) {
             (Target::PatchText, Some([q, _])) => q,
             _ => &self.operands.q,
         };
-        tile.start(q, Head::nth(work.head, shape.heads), &lists.queries);
-        tile.attend(packed, &lists.tail);
-        if let Some(first_row) = work.packing.first_order.filter(|_| !lists.tail.is_empty()) {
-            lists.tail.clear();
-            lists.tail.extend(first_row as u32..(first_row + shape.head_dim) as u32);
-            tile.add_first_order(packed, &lists.tail);
-        }
-        tile.attend(packed, &lists.keys);
+        let precision = self.routes.precision(work.batch());
+        tile.run(packed, precision, (q, Head::nth(work.head, spec.shape().heads)), lists);
     }
 
     /// Merges split keys, or averages a text row over NPA's patches.
@@ -177,7 +176,8 @@ impl Attend<'_> {
 
     /// # Safety
     /// As [`Tensor::write`].
-    unsafe fn write(&self, head: usize, token: usize, row: &[f32], lse: f32) {
+    unsafe fn write(&self, head: usize, token: usize, row: &mut [f32], lse: f32) {
+        self.o.clamp(row);
         let head = Head::nth(head, self.routes.spec.shape().heads);
         // SAFETY: the caller's duty.
         unsafe {

@@ -76,6 +76,7 @@ impl Tensor {
     }
 
     /// Widens a row of floats into `to`, which is as long.
+    #[inline(always)]
     pub fn read(&self, head: Head, token: usize, to: &mut [f32]) {
         match self.dtype() {
             DType::F16 => self.row::<f16>(head, token).convert_to_f32_slice(to),
@@ -87,6 +88,18 @@ impl Tensor {
             }
             _ => to.copy_from_slice(self.row(head, token)),
         }
+    }
+
+    /// Brings finite values within the type's range, which an approximation can overshoot.
+    pub fn clamp(&self, row: &mut [f32]) {
+        let largest: f32 = match self.dtype() {
+            DType::F16 => f16::MAX.into(),
+            DType::BF16 => bf16::MAX.into(),
+            _ => return,
+        };
+        row.iter_mut().for_each(|value| {
+            *value = if value.is_finite() { value.clamp(-largest, largest) } else { *value }
+        });
     }
 
     /// Rounds `from` into a row of floats.
@@ -109,7 +122,18 @@ impl Tensor {
     }
 }
 
-/// The floating-point tensors of a call.
+/// A batch item's key mask, by token. `None` masks nothing.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyMask<'a>(pub Option<&'a [u8]>);
+
+impl KeyMask<'_> {
+    #[inline]
+    pub fn keeps(&self, token: usize) -> bool {
+        self.0.is_none_or(|mask| mask[token] != 0)
+    }
+}
+
+/// The tensors that both routing and attending read.
 #[derive(Clone, Copy)]
 pub(crate) struct Operands {
     pub q: Tensor,
@@ -117,6 +141,7 @@ pub(crate) struct Operands {
     pub v: Tensor,
     /// Queries, then keys.
     pub patch_text: Option<[Tensor; 2]>,
+    key_mask: Option<Tensor>,
 }
 
 impl Operands {
@@ -124,6 +149,16 @@ impl Operands {
     /// As [`Tensor::new`], for every view of the call.
     pub unsafe fn new(call: &Call) -> Self {
         let patch_text = call.patch_text.map(|views| views.map(Tensor));
-        Self { q: Tensor(call.q), k: Tensor(call.k), v: Tensor(call.v), patch_text }
+        Self {
+            q: Tensor(call.q),
+            k: Tensor(call.k),
+            v: Tensor(call.v),
+            patch_text,
+            key_mask: call.key_mask.map(Tensor),
+        }
+    }
+
+    pub fn key_mask(&self, batch: usize) -> KeyMask<'_> {
+        KeyMask(self.key_mask.as_ref().map(|mask| mask.row(Head { batch, head: 0 }, 0)))
     }
 }

@@ -8,6 +8,7 @@ mod merge;
 mod pack;
 mod pool;
 mod prism;
+mod quantiser;
 mod rank;
 mod routes;
 mod row_format;

@@ -1,7 +1,7 @@
 //! The means of runs of queries and keys, from which blocks are scored.
 
 use super::aligned::Aligned;
-use super::host::{Head, Operands};
+use super::host::{Head, KeyMask, Operands};
 use super::routes::Routes;
 use super::row_format::{RowFormat, SplitScale};
 use super::simd::{Kernels, MAX_LANES};
@@ -24,8 +24,8 @@ struct Worker {
     moment: Aligned<f32>,
 }
 
-/// A row per run for every head: the mean, then a bias. A mean that is not finite is 0 with a bias of −∞,
-/// so that it ranks last and spoils no other score.
+/// A row per run for every head: the mean, then a bias. A mean that is not finite, or of masked keys
+/// alone, is 0 with a bias of −∞, so that it ranks last and spoils no other score.
 pub(super) struct Pooled {
     /// Tokens per mean.
     pub run: usize,
@@ -85,7 +85,7 @@ impl Pooled {
     }
 
     /// Needs at least one query and one key.
-    pub fn fill(&mut self, kernels: &Kernels, routes: Routes, operands: &Operands) {
+    pub fn fill(&mut self, kernels: &'static Kernels, routes: Routes, operands: &Operands) {
         let (spec, run, stride) = (routes.spec, self.run, self.stride);
         let (shape, format) = (spec.shape(), RowFormat::new(spec.shape().head_dim));
         let weighs_covariance = matches!(spec.method().selection, Selection::TopK(Score::Covariance, _));
@@ -107,15 +107,25 @@ impl Pooled {
                     (&operands.k, routes.keys(index), head, spec.key_length(head.batch))
                 }
             };
+            let mask = if side == Side::Keys { operands.key_mask(head.batch) } else { KeyMask(None) };
             let with_values = (weighs_covariance || weighs_error) && side == Side::Keys;
             let tilt = (with_values && weighs_error).then(|| Tilt::new(kernels, spec, operands, head));
             for (start, mean) in (first_slot..slots).step_by(run).zip(means.chunks_mut(stride)) {
-                let rows = &mut worker.rows[..run.min(slots - start) * format.stride];
-                for (slot, row) in (start..).zip(rows.chunks_exact_mut(format.stride)) {
-                    tensor.read(head, order.token(slot), &mut row[format.key()]);
+                let tokens = (start..slots.min(start + run)).map(|slot| order.token(slot));
+                let mut count = 0;
+                for (token, row) in
+                    tokens.filter(|&token| mask.keeps(token)).zip(worker.rows.chunks_exact_mut(format.stride))
+                {
+                    tensor.read(head, token, &mut row[format.key()]);
                     if with_values {
-                        operands.v.read(head, order.token(slot), &mut row[format.value()]);
+                        operands.v.read(head, token, &mut row[format.value()]);
                     }
+                    count += 1;
+                }
+                let rows = &worker.rows[..count * format.stride];
+                if count == 0 {
+                    format.mask(mean);
+                    continue;
                 }
                 if let Some(tilt) = &tilt {
                     tilt.summarise_error(rows, &mut worker.mean);
@@ -137,8 +147,7 @@ impl Pooled {
                 }
                 mean[..=format.bias()].copy_from_slice(&worker.mean[..=format.bias()]);
                 if !mean.iter().all(|value| value.is_finite()) {
-                    mean.fill(0.0);
-                    mean[format.bias()] = f32::NEG_INFINITY;
+                    format.mask(mean);
                 }
             }
         });

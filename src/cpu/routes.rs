@@ -2,6 +2,7 @@
 
 use super::host::{Head, slice_at};
 use crate::backend::RawRouting;
+use crate::methods::method::Precision;
 use crate::spec::Spec;
 
 /// A table from slot to token. `None` is the order as given.
@@ -50,6 +51,10 @@ impl<'a> Routes<'a> {
             true => Some(self.part(self.raw.key_order, shape.kv_heads, shape.keys, kv_head)),
             false => self.spec.fixed_key_order(Head::nth(kv_head, shape.kv_heads).batch),
         })
+    }
+
+    pub fn precision(&self, _batch: usize) -> Precision {
+        self.spec.method().precision
     }
 
     /// The mask's words for one query block.

@@ -51,14 +51,30 @@ impl RowFormat {
         self.keys(&rows[self.value..])
     }
 
-    /// Writes the mean of `columns` over `rows` into the same columns of `mean`.
+    /// Makes `row` that of a masked key, which has no weight and spoils no sum.
+    pub fn mask(&self, row: &mut [f32]) {
+        row.fill(0.0);
+        row[self.bias()] = f32::NEG_INFINITY;
+    }
+
+    #[inline(always)]
+    pub fn is_masked(&self, row: &[f32]) -> bool {
+        row[self.bias()] == f32::NEG_INFINITY
+    }
+
+    #[inline(always)]
+    pub fn unmasked(self, rows: &[f32]) -> impl Iterator<Item = &[f32]> {
+        rows.chunks_exact(self.stride).filter(move |row| !self.is_masked(row))
+    }
+
+    /// Writes the mean of `columns` over the unmasked `rows` into the same columns of `mean`.
     pub fn mean(&self, rows: &[f32], columns: Range<usize>, mean: &mut [f32]) {
-        let mean = &mut mean[columns.clone()];
+        let (mean, mut count) = (&mut mean[columns.clone()], 0.0);
         mean.fill(0.0);
-        for row in rows.chunks_exact(self.stride) {
+        for row in self.unmasked(rows) {
             mean.iter_mut().zip(&row[columns.clone()]).for_each(|(sum, value)| *sum += value);
+            count += 1.0;
         }
-        let count = (rows.len() / self.stride) as f32;
         mean.iter_mut().for_each(|sum| *sum /= count);
     }
 

@@ -80,7 +80,7 @@ impl Selector {
     /// Fills `mask` for a scored selection. `budget` replaces the planned one.
     pub fn select(
         &mut self,
-        kernels: &Kernels,
+        kernels: &'static Kernels,
         routes: Routes,
         operands: &Operands,
         budget: Option<Budget>,

@@ -1,7 +1,7 @@
 //! The attention loop: an online softmax of a tile of queries over lists of packed rows.
 //!
 //! ```text
-//! for each tile of keys:
+//! for each step of keys:
 //!     for each strip of queries:
 //!         scores = keys · queries;  raise the running maximum
 //!         scores = exp(scores − maximum);  decay = exp(old maximum − maximum)
@@ -11,137 +11,264 @@
 
 use super::aligned::Aligned;
 use super::host::{Head, Tensor};
-use super::pack::Packing;
-use super::row_format::put_lane;
-use super::simd::{Kernels, Lanes, MAX_LANES};
+use super::pack::{PackedHead, Packing};
+use super::quantiser::{ByteFormat, Quantiser};
+use super::row_format::IN_ORDER;
+use super::simd::eight::each;
+use super::simd::{Kernels, Lanes, MAX_LANES, Matrix, NarrowKernels, PANEL_ROWS, Panel, Running, Strip};
+use super::work::Lists;
+use crate::element::DType;
 use crate::error::Result;
+use crate::methods::method::Precision;
 use crate::shape::MAX_HEAD_DIM;
 
 /// The most queries in a tile. They and their outputs stay in the second-level cache.
 pub(super) const MAX_QUERIES: usize = 128;
 
-/// Keys per step. A multiple of the micro-kernel's six, and few enough that a strip's scores stay in the first level.
+/// Keys per step in f32. A multiple of the micro-kernel's six, and few enough that a strip's scores stay in the first
+/// level.
 const KEYS_PER_STEP: usize = 66;
 
-/// The running softmax of one strip.
+/// The type in which a tile multiplies the rows of a packed head, and those rows.
 #[derive(Clone, Copy)]
-struct Running {
-    max: Lanes,
-    sum: Lanes,
+enum Rows<'a> {
+    F32(&'a [f32]),
+    /// Rows of f32 that hold values of bf16.
+    Bf16(&'static NarrowKernels, &'a [f32]),
+    /// Until [`Tile::leave_bytes`], scores and outputs are in the quantiser's units.
+    Bytes(&'a Quantiser, &'a [f32]),
 }
 
-/// Finite, so that a row whose scores are all −∞ subtracts no infinity from another.
-const EMPTY: Running = Running { max: [f32::MIN; MAX_LANES], sum: [0.0; MAX_LANES] };
+/// What a strip has besides its queries and outputs.
+#[derive(Clone, Copy)]
+struct State {
+    running: Running,
+    /// What a unit of each query's bytes is worth, and the part of its scores that they leave out.
+    scales: Lanes,
+    offsets: Lanes,
+}
 
 pub(super) struct Tile {
     kernels: &'static Kernels,
     packing: Packing,
     strips: usize,
     queries: Aligned<f32>,
+    /// The queries again, as words of bytes or of bf16.
+    narrow_queries: Aligned<f32>,
     outputs: Aligned<f32>,
-    running: Vec<Running>,
+    states: Vec<State>,
+    panel: Panel,
     pub scores: Aligned<f32>,
 }
 
 impl Tile {
     pub fn new(kernels: &'static Kernels, packing: Packing) -> Result<Self> {
+        let state = State { running: Running::EMPTY, scales: [0.0; MAX_LANES], offsets: [0.0; MAX_LANES] };
         Ok(Self {
             kernels,
             packing,
             strips: 0,
             queries: Aligned::zeros(&[MAX_QUERIES, packing.format.dim])?,
+            narrow_queries: Aligned::zeros(&[MAX_QUERIES, packing.format.dim / 2])?,
             outputs: Aligned::zeros(&[MAX_QUERIES, packing.format.dim])?,
-            running: vec![EMPTY; MAX_QUERIES / kernels.lanes],
+            states: vec![state; MAX_QUERIES / kernels.lanes],
+            panel: Panel::new(packing.format.dim)?,
             scores: Aligned::zeros(&[KEYS_PER_STEP.max(MAX_HEAD_DIM), kernels.lanes])?,
         })
     }
 
     pub fn size_in_bytes(&self) -> usize {
-        [&self.queries, &self.outputs, &self.scores].iter().map(|buffer| size_of_val(&***buffer)).sum()
+        let buffers = [&self.queries, &self.narrow_queries, &self.outputs, &self.scores];
+        buffers.iter().map(|buffer| size_of_val(&***buffer)).sum::<usize>() + self.panel.size_in_bytes()
     }
 
     fn strip_len(&self) -> usize {
         self.kernels.lanes * self.packing.format.dim
     }
 
-    /// Starts on the given rows of `q`.
-    pub fn start(&mut self, q: &Tensor, head: Head, tokens: &[u32]) {
-        let (lanes, strip_len) = (self.kernels.lanes, self.strip_len());
-        let row = &mut [0.0; MAX_HEAD_DIM][..self.packing.format.dim];
-        for (tokens, strip) in tokens.chunks(lanes).zip(self.queries.chunks_exact_mut(strip_len)) {
-            if tokens.len() < lanes {
-                strip.fill(0.0);
-            }
-            for (lane, &token) in tokens.iter().enumerate() {
-                q.read(head, token as usize, row);
-                put_lane(strip, lanes, lane, row, self.packing.scale.on_queries);
+    /// Attends from the listed queries of a head of `q` to the listed rows. Only the queries' list is left as it was.
+    pub fn run(
+        &mut self,
+        packed: &PackedHead,
+        precision: Precision,
+        (q, head): (&Tensor, Head),
+        lists: &mut Lists,
+    ) {
+        let (floats, quantised) =
+            (Rows::F32(&packed.rows), packed.quantised.as_ref().filter(|_| precision == Precision::Int8));
+        let bytes = quantised.map(|head| Rows::Bytes(&head.quantiser, &head.rows));
+        // A centroid would lose too much in bf16.
+        let bf16 =
+            self.kernels.bf16.filter(|_| q.dtype() == DType::BF16).map(|bf16| Rows::Bf16(bf16, &packed.rows));
+        let exact = bytes.or(bf16).unwrap_or(floats);
+        packed.sort_keys(lists, quantised.is_some());
+
+        self.start(q, head, &lists.queries, exact);
+        self.attend(bytes.unwrap_or(floats), &lists.tail);
+        if let Some(first_row) = self.packing.first_order.filter(|_| !lists.tail.is_empty()) {
+            let format = self.packing.format;
+            self.add_first_order(match quantised {
+                Some(head) => Matrix { data: &head.matrix, stride: format.dim, width: format.dim },
+                None => format.values(&packed.rows[first_row * format.stride..]),
+            });
+        }
+        self.attend(exact, &lists.keys);
+        if let Some(head) = quantised {
+            self.leave_bytes(&head.quantiser);
+            self.attend(floats, &lists.large_keys);
+        }
+        self.finish();
+    }
+
+    /// Starts on the given rows of `q`, which can then meet `rows`, and any in f32.
+    fn start(&mut self, q: &Tensor, head: Head, tokens: &[u32], rows: Rows) {
+        let (kernels, strip_len, dim) = (self.kernels, self.strip_len(), self.packing.format.dim);
+        let (lanes, factor) = (kernels.lanes, self.packing.scale.on_queries);
+        let strips =
+            self.queries.chunks_exact_mut(strip_len).zip(self.narrow_queries.chunks_exact_mut(strip_len / 2));
+        for ((tokens, (strip, narrow)), state) in tokens.chunks(lanes).zip(strips).zip(&mut self.states) {
+            let spare = &mut self.scores[..strip_len];
+            kernels.vectorised(
+                #[inline(always)]
+                || {
+                    tokens
+                        .iter()
+                        .zip(spare.chunks_exact_mut(dim))
+                        .for_each(|(&token, row)| q.read(head, token as usize, row));
+                    spare[tokens.len() * dim..].fill(0.0);
+                    spare.iter_mut().for_each(|value| *value *= factor);
+                },
+            );
+            kernels.transpose(Matrix { data: spare, stride: dim, width: dim }, lanes, strip, lanes);
+            state.running = Running::EMPTY;
+            match rows {
+                Rows::F32(_) => {}
+                Rows::Bf16(bf16, _) => bf16.pair_channels(strip, narrow),
+                Rows::Bytes(quantiser, _) => {
+                    [state.scales, state.offsets] = quantiser.queries(strip, spare, narrow)
+                }
             }
         }
         self.strips = tokens.len().div_ceil(lanes);
         self.outputs[..self.strips * strip_len].fill(0.0);
-        self.running[..self.strips].fill(EMPTY);
     }
 
-    /// Takes the listed rows of a packed head into the softmax.
-    pub fn attend(&mut self, packed: &[f32], rows: &[u32]) {
+    /// Takes the listed rows into the softmax.
+    fn attend(&mut self, packed: Rows, rows: &[u32]) {
+        if rows.is_empty() {
+            return;
+        }
         let (kernels, format, strip_len) = (self.kernels, self.packing.format, self.strip_len());
         let (lanes, factor) = (kernels.lanes, self.packing.scale.log2_factor());
-        let mut next_steps = rows.chunks(KEYS_PER_STEP).skip(1);
-        for rows in rows.chunks(KEYS_PER_STEP) {
+        let (narrow, [keys, values]) = match packed {
+            Rows::F32(rows) => (None, [format.keys(rows), format.values(rows)]),
+            Rows::Bf16(bf16, rows) => (Some(bf16), [format.keys(rows), format.values(rows)]),
+            Rows::Bytes(_, rows) => (Some(kernels.int8), ByteFormat::new(format.dim).matrices(rows)),
+        };
+        let (step, least_shares) = if narrow.is_some() { (PANEL_ROWS, 1) } else { (KEYS_PER_STEP, 3) };
+        let share = step.div_ceil(self.strips.max(least_shares));
+        let mut next_steps = rows.chunks(step).skip(1);
+        for rows in rows.chunks(step) {
             // Sparse keys defeat the hardware's prefetcher, so each strip fetches its share of the next step's.
-            let mut upcoming =
-                next_steps.next().unwrap_or_default().chunks(KEYS_PER_STEP.div_ceil(self.strips.max(3)));
-            let scores = &mut self.scores[..rows.len() * lanes];
-            let strips = self.queries.chunks_exact(strip_len).zip(self.outputs.chunks_exact_mut(strip_len));
-            for ((queries, outputs), running) in strips.zip(&mut self.running[..self.strips]) {
-                let mut decay = running.max;
+            let mut upcoming = next_steps.next().unwrap_or_default().chunks(share);
+            let staged = narrow.map(|narrow| narrow.stage(&mut self.panel, [keys, values], rows));
+            for (strip, State { running, scales, .. }) in self.states[..self.strips].iter_mut().enumerate() {
                 let upcoming = upcoming.next().unwrap_or_default();
-                kernels.logits_before(
-                    format.keys(packed),
-                    [rows, upcoming],
-                    queries,
-                    scores,
-                    &mut running.max,
-                );
+                let (scores, outputs) =
+                    (&mut *self.scores, &mut self.outputs[strip * strip_len..][..strip_len]);
+                if let Some(staged) = &staged {
+                    for &row in upcoming {
+                        kernels.prefetch(&keys.data[row as usize * keys.stride..][..keys.stride]);
+                    }
+                    let queries = &self.narrow_queries[strip * strip_len / 2..];
+                    staged.attend(Strip { queries, scales, factor, running, outputs, scores });
+                    continue;
+                }
+                let (queries, scores) =
+                    (&self.queries[strip * strip_len..], &mut scores[..rows.len() * lanes]);
+                let mut decay = running.max;
+                kernels.logits_before(keys, [rows, upcoming], queries, scores, &mut running.max);
                 let added = kernels.exponentiate(scores, &running.max, factor);
                 kernels.exponentiate(&mut decay[..lanes], &running.max, factor);
                 for lane in 0..lanes {
                     running.sum[lane] = running.sum[lane] * decay[lane] + added[lane];
                 }
-                kernels.accumulate(format.values(packed), rows, scores, &decay, outputs);
+                kernels.accumulate(values, rows, scores, &decay, outputs);
             }
         }
     }
 
-    /// Adds the hybrid tail's term, the queries times the matrix in `rows`, weighted by the mass so far.
+    /// Adds the hybrid tail's term, the queries times `matrix`, weighted by the mass so far.
     ///
     /// Called when only centroids have been attended to, that mass is the tail's, and the exact blocks that follow
     /// rescale the term along with everything else.
-    pub fn add_first_order(&mut self, packed: &[f32], rows: &[u32]) {
+    fn add_first_order(&mut self, matrix: Matrix) {
         let (lanes, strip_len) = (self.kernels.lanes, self.strip_len());
         let strips = self.queries.chunks_exact(strip_len).zip(self.outputs.chunks_exact_mut(strip_len));
-        for ((queries, outputs), running) in strips.zip(&self.running[..self.strips]) {
+        for ((queries, outputs), state) in strips.zip(&self.states[..self.strips]) {
             for (weights, queries) in self.scores.chunks_exact_mut(lanes).zip(queries.chunks_exact(lanes)) {
-                for ((weight, query), mass) in weights.iter_mut().zip(queries).zip(&running.sum) {
+                for ((weight, query), mass) in weights.iter_mut().zip(queries).zip(&state.running.sum) {
                     *weight = query * mass;
                 }
             }
-            let matrix = self.packing.format.values(packed);
-            self.kernels.accumulate(matrix, rows, &self.scores, &[1.0; MAX_LANES], outputs);
+            self.kernels.accumulate(
+                matrix,
+                &IN_ORDER[..matrix.width],
+                &self.scores,
+                &[1.0; MAX_LANES],
+                outputs,
+            );
         }
     }
 
-    /// Writes the output of the tile's `index`th query, and returns its log-sum-exp.
-    pub fn finish(&self, index: usize, row: &mut [f32]) -> f32 {
-        let (strip, lane) = (index / self.kernels.lanes, index % self.kernels.lanes);
-        let (max, sum) = (self.running[strip].max[lane], self.running[strip].sum[lane]);
-        if sum == 0.0 {
-            row.fill(0.0);
-            return f32::NEG_INFINITY;
+    /// Returns from the quantiser's units to true scores and outputs.
+    fn leave_bytes(&mut self, quantiser: &Quantiser) {
+        let (lanes, strip_len) = (self.kernels.lanes, self.strip_len());
+        for (outputs, State { running, offsets, .. }) in
+            self.outputs.chunks_exact_mut(strip_len).zip(&mut self.states[..self.strips])
+        {
+            for (channel, outputs) in outputs.chunks_exact_mut(lanes).enumerate() {
+                let [unit, mean_unit] = quantiser.output_units(channel);
+                for (output, along) in outputs.iter_mut().zip(&running.along_mean) {
+                    *output = *output * unit + along * mean_unit;
+                }
+            }
+            running
+                .max
+                .iter_mut()
+                .zip(offsets)
+                .for_each(|(max, offset)| *max = (*max + *offset).max(f32::MIN));
         }
-        let outputs = self.outputs[strip * self.strip_len()..].chunks_exact(self.kernels.lanes);
-        row.iter_mut().zip(outputs).for_each(|(value, outputs)| *value = outputs[lane]);
-        row.iter_mut().for_each(|value| *value /= sum);
-        (f64::from(max) * f64::from(self.packing.scale.remainder) + f64::from(sum).ln()) as f32
+    }
+
+    /// Divides the outputs by their sums, and leaves them as rows in place of the queries.
+    fn finish(&mut self) {
+        let (lanes, strip_len, dim) = (self.kernels.lanes, self.strip_len(), self.packing.format.dim);
+        let strips = self.outputs.chunks_exact_mut(strip_len).zip(self.queries.chunks_exact_mut(strip_len));
+        for ((outputs, rows), State { running, .. }) in strips.zip(&self.states[..self.strips]) {
+            self.kernels.vectorised(
+                #[inline(always)]
+                || {
+                    for outputs in outputs.chunks_exact_mut(lanes) {
+                        for (output, sum) in
+                            outputs.as_chunks_mut().0.iter_mut().zip(running.sum.as_chunks::<8>().0)
+                        {
+                            *output =
+                                each(|lane| if sum[lane] == 0.0 { 0.0 } else { output[lane] / sum[lane] });
+                        }
+                    }
+                },
+            );
+            self.kernels.transpose(Matrix { data: outputs, stride: lanes, width: lanes }, dim, rows, dim);
+        }
+    }
+
+    /// The output of the last run's `index`th query, and its log-sum-exp.
+    pub fn result(&mut self, index: usize) -> (&mut [f32], f32) {
+        let (lanes, dim) = (self.kernels.lanes, self.packing.format.dim);
+        let Running { max, sum, .. } = &self.states[index / lanes].running;
+        let lse = f64::from(max[index % lanes]) * f64::from(self.packing.scale.remainder)
+            + f64::from(sum[index % lanes]).ln();
+        (&mut self.queries[index * dim..][..dim], lse as f32)
     }
 }

@@ -14,8 +14,8 @@ use crate::spec::Spec;
 pub(super) const MAX_GROUP: usize = 128;
 
 /// What the queries of one key head are like, in units of logits.
-pub(super) struct Tilt<'a> {
-    kernels: &'a Kernels,
+pub(super) struct Tilt {
+    kernels: &'static Kernels,
     format: RowFormat,
     scale: SplitScale,
     /// Their mean.
@@ -23,8 +23,8 @@ pub(super) struct Tilt<'a> {
     variances: Channels,
 }
 
-impl<'a> Tilt<'a> {
-    pub fn new(kernels: &'a Kernels, spec: &Spec, operands: &Operands, kv_head: Head) -> Self {
+impl Tilt {
+    pub fn new(kernels: &'static Kernels, spec: &Spec, operands: &Operands, kv_head: Head) -> Self {
         let (queries, scale) = (Sample::of_group(spec, operands, kv_head), spec.scale);
         let mean = queries.mean();
         Self {
@@ -36,21 +36,23 @@ impl<'a> Tilt<'a> {
         }
     }
 
-    /// Writes the centroid of one group of `rows`, and each row's weight in the first-order matrix.
+    /// Writes the centroid of one group of `rows`, not all masked, and each row's weight in the first-order matrix.
     ///
     /// Returns the mean of the rows' spreads: the variance over queries of a row's logit less the centroid's.
     pub fn summarise(&self, rows: &[f32], centroid: &mut [f32], weights: &mut [f32]) -> f32 {
         self.kernels.vectorised(
             #[inline(always)]
             || {
-                let (format, count) = (self.format, rows.len() / self.format.stride);
-                let weights = &mut weights[..count];
+                let (format, count) = (self.format, self.format.unmasked(rows).count());
+                let weights = &mut weights[..rows.len() / format.stride];
                 let entropy = self.weigh(rows, weights);
                 self.weighted_mean(rows, weights, format.key(), centroid);
                 self.weighted_mean(rows, weights, format.value(), centroid);
 
                 let (mut plain, mut weighted) = (0.0, 0.0);
-                for (row, weight) in rows.chunks_exact(format.stride).zip(&*weights) {
+                for (row, weight) in
+                    rows.chunks_exact(format.stride).zip(&*weights).filter(|(row, _)| !format.is_masked(row))
+                {
                     let spread =
                         sum_about(&row[format.key()], centroid, &self.variances, |offset| offset * offset);
                     plain += spread;
@@ -69,11 +71,11 @@ impl<'a> Tilt<'a> {
         let format = self.format;
         let key_spread = self.summarise(rows, centroid, &mut [0.0; MAX_GROUP]);
         let mut value_spread = 0.0;
-        for row in rows.chunks_exact(format.stride) {
+        for row in format.unmasked(rows) {
             let (value, mean) = (&row[format.value()], &centroid[format.value()]);
             value_spread += sum_about(value, mean, &[1.0; MAX_HEAD_DIM], |offset| offset * offset);
         }
-        value_spread /= (rows.len() / format.stride) as f32;
+        value_spread /= format.unmasked(rows).count() as f32;
         centroid[format.bias()] +=
             self.scale.bias(key_spread + SPREAD_FLOOR) + self.scale.bias(value_spread + SPREAD_FLOOR);
     }
@@ -81,10 +83,11 @@ impl<'a> Tilt<'a> {
     /// Writes the softmax of the anchor's logits over the rows, and returns its entropy.
     #[inline(always)]
     fn weigh(&self, rows: &[f32], weights: &mut [f32]) -> f32 {
-        let mut max = 0.0f32;
+        let (mut max, first) = (0.0f32, self.format.unmasked(rows).next().unwrap_or(rows));
         for (row, logit) in rows.chunks_exact(self.format.stride).zip(&mut *weights) {
             // Counting from the first key keeps a large common part out of the rounding.
-            *logit = sum_about(&row[self.format.key()], rows, &self.anchor, |offset| offset);
+            *logit = sum_about(&row[self.format.key()], first, &self.anchor, |offset| offset)
+                + row[self.format.bias()];
             max = max.max(*logit);
         }
         let (mut total, mut mean_logit) = (0.0, 0.0);
@@ -92,7 +95,7 @@ impl<'a> Tilt<'a> {
             let logit = *weight - max;
             *weight = logit.exp();
             total += *weight;
-            mean_logit += *weight * logit;
+            mean_logit += *weight * logit.max(f32::MIN);
         }
         weights.iter_mut().for_each(|weight| *weight /= total);
         total.ln() - mean_logit / total
@@ -100,7 +103,8 @@ impl<'a> Tilt<'a> {
 
     #[inline(always)]
     fn weighted_mean(&self, rows: &[f32], weights: &[f32], columns: Range<usize>, mean: &mut [f32]) {
-        let (mean, first) = (&mut mean[columns.clone()], &rows[columns.clone()]);
+        let first = &self.format.unmasked(rows).next().unwrap_or(rows)[columns.clone()];
+        let mean = &mut mean[columns.clone()];
         // Summing offsets from the first row makes the mean of equal rows exact, and their spread 0.
         mean.fill(0.0);
         for (row, weight) in rows.chunks_exact(self.format.stride).zip(weights).skip(1) {

@@ -26,16 +26,23 @@ pub(super) struct Lists {
     pub tail: Vec<u32>,
     /// Packed rows: the exact keys.
     pub keys: Vec<u32>,
+    /// Those of them that are too large for bytes.
+    pub large_keys: Vec<u32>,
 }
 
 impl Lists {
     pub fn new(packing: &Packing) -> Result<Self> {
-        let tail = list_of(packing.rows - packing.extras)?;
-        Ok(Self { queries: list_of(MAX_QUERIES)?, tail, keys: list_of(packing.extras)? })
+        Ok(Self {
+            queries: list_of(MAX_QUERIES)?,
+            tail: list_of(packing.rows - packing.extras)?,
+            keys: list_of(packing.extras)?,
+            large_keys: list_of(if packing.quantises { packing.extras } else { 0 })?,
+        })
     }
 
     pub fn size_in_bytes(&self) -> usize {
-        (self.queries.capacity() + self.tail.capacity() + self.keys.capacity()) * size_of::<u32>()
+        let lists = [&self.queries, &self.tail, &self.keys, &self.large_keys];
+        lists.map(Vec::capacity).iter().sum::<usize>() * size_of::<u32>()
     }
 }
 
@@ -79,7 +86,7 @@ pub(super) struct HeadWork<'a> {
 }
 
 impl HeadWork<'_> {
-    fn batch(&self) -> usize {
+    pub fn batch(&self) -> usize {
         Head::nth(self.head, self.routes.spec.shape().heads).batch
     }
 

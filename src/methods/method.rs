@@ -1,4 +1,4 @@
-//! A method as three choices: an order, a selection and a tail.
+//! A method as four choices: an order, a selection, a tail and a precision.
 
 use std::sync::Arc;
 
@@ -114,6 +114,22 @@ impl Tail {
     }
 }
 
+/// The width of the products in the attention loop. Sums, the softmax and routing do not depend on it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Precision {
+    /// At least that of the inputs.
+    Full,
+    /// Queries, keys, weights and values as 8-bit integers, which costs about 0.3% in relative L1 error on real inputs.
+    Int8,
+}
+
+impl std::fmt::Display for Precision {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
 /// An attention method. Start from a preset and change any choice.
 ///
 /// ```
@@ -130,6 +146,8 @@ pub struct Method {
     pub selection: Selection,
     /// What stands in for the rest.
     pub tail: Tail,
+    /// The width of the products.
+    pub precision: Precision,
     /// Tokens per block: 64 or 128.
     pub block: usize,
     /// Keys per centroid of the tail: 16, 32, 64 or 128, and no more than a block. `None` is one per block.
@@ -142,7 +160,15 @@ impl Method {
     /// Exact attention.
     pub fn dense() -> Self {
         let (order, selection, tail) = (Order::Given, Selection::All, Tail::None);
-        Self { order, selection, tail, block: 64, tail_group: None, chosen_rows: false }
+        Self {
+            order,
+            selection,
+            tail,
+            precision: Precision::Full,
+            block: 64,
+            tail_group: None,
+            chosen_rows: false,
+        }
     }
 
     /// The caller's mask over blocks of 64.
@@ -203,6 +229,11 @@ impl Method {
     /// Sets [`Self::tail`].
     pub fn with_tail(self, tail: Tail) -> Self {
         Self { tail, ..self }
+    }
+
+    /// Sets [`Self::precision`].
+    pub fn with_precision(self, precision: Precision) -> Self {
+        Self { precision, ..self }
     }
 
     /// Sets [`Self::block`].

@@ -1,7 +1,7 @@
 //! Methods by name, for command lines, settings files and other languages.
 
 use super::frames::ReferenceFrames;
-use super::method::{Budget, Method, Order, Score, Selection, Tail};
+use super::method::{Budget, Method, Order, Precision, Score, Selection, Tail};
 use super::prism::{Bands, Prism, Rope};
 use super::windows::Windows;
 use crate::error::{Error, Result};
@@ -16,6 +16,8 @@ pub struct MethodOptions {
     pub select: Option<String>,
     /// `none`, `zeroth`, `hybrid` or `tilted`.
     pub tail: Option<String>,
+    /// `full` or `int8`.
+    pub precision: Option<String>,
     /// Tokens per block.
     pub block: Option<usize>,
     /// Keys per centroid of the tail.
@@ -82,6 +84,9 @@ impl Method {
         if let Some(tail) = left.tail.take() {
             method.tail = tail_named(&tail)?;
         }
+        if let Some(precision) = left.precision.take() {
+            method.precision = precision_named(&precision)?;
+        }
         // Without the tilted tail there is no error of it to select by, which leaves the mass.
         let lost_its_tail = name == "cluster" && method.tail != Tail::Tilted;
         if let Some(select) = left.select.take().as_deref().or(lost_its_tail.then_some("hierarchical")) {
@@ -146,6 +151,14 @@ fn tail_named(name: &str) -> Result<Tail> {
         "hybrid" => Ok(Tail::Hybrid),
         "tilted" => Ok(Tail::Tilted),
         _ => Err(unknown("tail", name, "none, zeroth, hybrid, tilted")),
+    }
+}
+
+fn precision_named(name: &str) -> Result<Precision> {
+    match name {
+        "full" => Ok(Precision::Full),
+        "int8" => Ok(Precision::Int8),
+        _ => Err(unknown("precision", name, "full, int8")),
     }
 }
 

@@ -19,6 +19,7 @@ pub struct Problem {
     pub(super) k: Tensor,
     pub(super) v: Tensor,
     pub(super) patch_text: Option<[Tensor; 2]>,
+    key_mask: Option<Tensor>,
 }
 
 pub(super) fn expect_shape(tensor: &'static str, found: &Tensor, expected: [usize; 4]) -> Result<()> {
@@ -35,12 +36,19 @@ impl Problem {
         expect_shape("q", &q, settings.shape.query_shape())?;
         expect_shape("k", &k, settings.shape.key_shape())?;
         expect_shape("v", &v, settings.shape.key_shape())?;
-        Ok(Self { settings, scale: scale.into(), q, k, v, patch_text: None })
+        Ok(Self { settings, scale: scale.into(), q, k, v, patch_text: None, key_mask: None })
     }
 
     /// With the tensors of [`Inputs::patch_text`](crate::Inputs::patch_text).
     pub fn with_patch_text(self, q: Tensor, k: Tensor) -> Self {
         Self { patch_text: Some([q, k]), ..self }
+    }
+
+    /// With the mask of [`Inputs::key_mask`](crate::Inputs::key_mask).
+    pub fn with_key_mask(self, mask: Tensor) -> Result<Self> {
+        let [batch, _, keys, _] = self.k.shape;
+        expect_shape("the key mask", &mask, [if mask.shape[0] == 1 { 1 } else { batch }, 1, 1, keys])?;
+        Ok(Self { key_mask: Some(mask), ..self })
     }
 
     /// Every query against every key that is not padding, whatever the method.
@@ -54,7 +62,7 @@ impl Problem {
         allowed: impl Fn(usize, usize, usize, usize) -> bool + Send + Sync + 'a,
     ) -> Solution<'a> {
         let allowed = Arc::new(allowed);
-        Solution::new(self.q.shape, move |arithmetic, batch, head| {
+        Solution::new(self.q.shape, self.settings.method.precision, move |arithmetic, batch, head| {
             let allowed = allowed.clone();
             Box::new(move |query, output| {
                 let keys = (0..self.key_length(batch)).filter(|&key| allowed(batch, head, query, key));
@@ -68,6 +76,10 @@ impl Problem {
         self.settings.key_lengths.as_ref().map_or(self.k.shape[2], |lengths| lengths[batch])
     }
 
+    pub(super) fn is_masked(&self, batch: usize, key: usize) -> bool {
+        self.key_mask.as_ref().is_some_and(|mask| mask.row(batch % mask.shape[0], 0, 0)[key] == 0.0)
+    }
+
     pub(super) fn kv_head(&self, head: usize) -> usize {
         head * self.k.shape[1] / self.q.shape[1]
     }
@@ -75,7 +87,8 @@ impl Problem {
     /// One key and value, as a query head sees them.
     pub(super) fn term(&self, batch: usize, head: usize, key: usize) -> Term<'_> {
         let kv_head = self.kv_head(head);
-        Term { key: self.k.row(batch, kv_head, key), value: self.v.row(batch, kv_head, key), bias: 0.0 }
+        let bias = if self.is_masked(batch, key) { f64::NEG_INFINITY } else { 0.0 };
+        Term { key: self.k.row(batch, kv_head, key), value: self.v.row(batch, kv_head, key), bias }
     }
 
     /// A token's place among the text of a sequence of `tokens`, if it is text.

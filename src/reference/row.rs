@@ -2,6 +2,7 @@
 
 use half::{bf16, f16};
 
+use super::bytes::Bytes;
 use crate::element::DType;
 
 #[derive(Debug, Clone, Copy)]
@@ -12,6 +13,8 @@ pub(super) enum Arithmetic {
         dtype: DType,
         /// Where sums start. Any start is as plain as another, but rounds differently.
         start: usize,
+        /// Whether the products are those of [`Bytes`].
+        bytes: bool,
     },
 }
 
@@ -62,7 +65,7 @@ pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
 }
 
 pub(super) fn mean<'a>(rows: impl ExactSizeIterator<Item = &'a [f64]>, dim: usize) -> Vec<f64> {
-    let (count, mut sum) = (rows.len() as f64, vec![0.0; dim]);
+    let (count, mut sum) = (rows.len().max(1) as f64, vec![0.0; dim]);
     rows.for_each(|row| sum.iter_mut().zip(row).for_each(|(sum, value)| *sum += value));
     sum.into_iter().map(|sum| sum / count).collect()
 }
@@ -80,6 +83,17 @@ pub(super) struct Term<'a> {
     pub key: &'a [f64],
     pub value: &'a [f64],
     pub bias: f64,
+}
+
+impl Term<'_> {
+    /// Whether it is a masked key, or a centroid of none but such.
+    pub fn is_masked(&self) -> bool {
+        self.bias == f64::NEG_INFINITY
+    }
+}
+
+pub(super) fn unmasked<'a>(terms: &[Term<'a>]) -> Vec<Term<'a>> {
+    terms.iter().copied().filter(|term| !term.is_masked()).collect()
 }
 
 /// The first-order term of a tail: the last `terms` terms are centroids, and `matrix` is H over the number of keys.
@@ -100,8 +114,18 @@ pub(super) fn attend(
 ) -> f64 {
     let stored = |value| arithmetic.stored(value);
     output.fill(0.0);
-    let logit =
-        |term: &Term| arithmetic.summed(stored(stored(arithmetic.dot(query, term.key)) * scale) + term.bias);
+    let first_order =
+        first_order.map(|it| FirstOrder { terms: unmasked(&terms[terms.len() - it.terms..]).len(), ..it });
+    let terms = &unmasked(terms);
+    let bytes = match arithmetic {
+        Arithmetic::Plain { start, bytes: true, .. } => Some(Bytes::new(start, query, terms)),
+        _ => None,
+    };
+    let terms = &bytes.as_ref().map_or_else(|| terms.clone(), |bytes| bytes.terms(terms));
+    let rounded_query = bytes.as_ref().map_or(query, |bytes| &bytes.query);
+    let logit = |term: &Term| {
+        arithmetic.summed(stored(stored(arithmetic.dot(rounded_query, term.key)) * scale) + term.bias)
+    };
     let logits: Vec<f64> = terms.iter().map(logit).collect();
     if logits.iter().all(|&logit| logit == f64::NEG_INFINITY) {
         return f64::NEG_INFINITY;
@@ -110,7 +134,8 @@ pub(super) fn attend(
     let mass = |logit: &f64| arithmetic.summed(arithmetic.summed(logit - max).exp());
     let masses: Vec<f64> = logits.iter().map(mass).collect();
     let total = masses.iter().fold(0.0, |total, mass| arithmetic.summed(total + mass));
-    for (term, mass) in terms.iter().zip(&masses) {
+    let weights = bytes.as_ref().map(|bytes| bytes.weights(&masses));
+    for (term, mass) in terms.iter().zip(weights.as_ref().unwrap_or(&masses)) {
         arithmetic.add_scaled(output, stored(mass / total), term.value);
     }
     if let Some(first_order) = first_order.filter(|first_order| first_order.terms > 0) {

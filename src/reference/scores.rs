@@ -1,7 +1,7 @@
 //! Block scores, and the check of a device's selection against them.
 
 use super::problem::Problem;
-use super::row::{Term, dot, mean};
+use super::row::{Term, dot, mean, unmasked};
 use super::solution::Mismatch;
 use super::tail::add_covariance;
 use super::tilt::{Anchor, TiltedGroup};
@@ -35,13 +35,22 @@ fn softmax(logits: Vec<f64>) -> Vec<f64> {
 impl Ordered<'_> {
     fn means(&self, run: usize) -> [Vec<Vec<f64>>; 2] {
         let queries = self.queries.chunks(run).map(|rows| mean(rows.iter().copied(), self.dim));
-        let keys = self.keys.chunks(run).map(|terms| mean(terms.iter().map(|term| term.key), self.dim));
+        let keys =
+            self.keys.chunks(run).map(|terms| mean(unmasked(terms).iter().map(|term| term.key), self.dim));
         [queries.collect(), keys.collect()]
     }
 
     fn logits(&self, run: usize) -> Vec<Vec<f64>> {
         let [queries, keys] = self.means(run);
-        queries.iter().map(|query| keys.iter().map(|key| self.scale * dot(query, key)).collect()).collect()
+        let row =
+            |query: &Vec<f64>| self.without_masked(run, keys.iter().map(|key| self.scale * dot(query, key)));
+        queries.iter().map(row).collect()
+    }
+
+    /// The logits of runs of keys, with −∞ for those that are all masked.
+    fn without_masked(&self, run: usize, logits: impl Iterator<Item = f64>) -> Vec<f64> {
+        let masked = self.keys.chunks(run).map(|terms| terms.iter().all(Term::is_masked));
+        logits.zip(masked).map(|(logit, masked)| if masked { f64::NEG_INFINITY } else { logit }).collect()
     }
 
     /// `[query block][key block]`, on the scale of logits.
@@ -51,7 +60,7 @@ impl Ordered<'_> {
             Score::Covariance => {
                 let log_norm = |block: &[Term]| {
                     let mut matrix = vec![vec![0.0; self.dim]; self.dim];
-                    add_covariance(&mut matrix, block);
+                    add_covariance(&mut matrix, &unmasked(block));
                     (matrix.iter().map(|row| dot(row, row)).sum::<f64>().sqrt() + 1e-5).ln()
                 };
                 let log_norms: Vec<f64> = self.keys.chunks(self.block).map(log_norm).collect();
@@ -106,7 +115,9 @@ impl Ordered<'_> {
             band.iter().zip(&whole).map(|(band, whole)| rms(band) / rms(whole).max(1e-6)).product();
         let temperature = if calibrate { (width / dim).sqrt() * ratios } else { 1.0 };
         let factor = self.scale * dim.sqrt() / (temperature * width.sqrt());
-        let row = |query: &Vec<f64>| softmax(band[1].iter().map(|key| factor * dot(query, key)).collect());
+        let row = |query: &Vec<f64>| {
+            softmax(self.without_masked(self.block, band[1].iter().map(|key| factor * dot(query, key))))
+        };
         (ratios > 0.0).then(|| band[0].iter().map(row).collect())
     }
 

@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::row::Arithmetic;
 use super::tensor::Tensor;
 use crate::element::DType;
+use crate::methods::method::Precision;
 
 /// Writes one query's output and returns its log-sum-exp, or `None` for a row that is not computed.
 pub(super) type RowFn<'a> = Box<dyn Fn(usize, &mut [f64]) -> Option<f64> + Sync + 'a>;
@@ -22,6 +23,8 @@ pub struct Solution<'a> {
     o: Tensor,
     lse: Tensor,
     computed: Vec<bool>,
+    /// Whether the method may multiply in 8 bits.
+    bytes: bool,
     head: HeadFn<'a>,
 }
 
@@ -43,11 +46,12 @@ fn evaluate(shape: [usize; 4], head: &HeadFn, arithmetic: Arithmetic) -> (Tensor
 impl<'a> Solution<'a> {
     pub(super) fn new(
         shape: [usize; 4],
+        precision: Precision,
         head: impl Fn(Arithmetic, usize, usize) -> RowFn<'a> + Sync + 'a,
     ) -> Self {
         let head: HeadFn = Box::new(head);
         let (o, lse, computed) = evaluate(shape, &head, Arithmetic::Exact);
-        Self { o, lse, computed, head }
+        Self { o, lse, computed, bytes: precision != Precision::Full, head }
     }
 
     /// The output.
@@ -75,21 +79,28 @@ impl<'a> Solution<'a> {
     /// No element may be off by more than twice the largest error of plain attention in that type, plus one unit
     /// in the last place of the largest value, for rounding. A NaN on either side is a mismatch, and an infinity
     /// must be met exactly.
+    ///
+    /// For [`Precision::Int8`], plain attention also rounds its queries, keys, weights and values to 8 bits, and the
+    /// factor is three: a kernel rounds other numbers, so that its largest error is another draw of the same noise.
+    /// Its log-sum-exp may be off by a further half step of a weight, as its exponential is no finer than that.
     pub fn check(&self, dtype: DType, o: &Tensor, lse: Option<&Tensor>) -> Result<(), Mismatch> {
         // Over a few rows, one plain evaluation may be accurate by luck, so several are tried.
         let rows = self.computed.iter().filter(|&&computed| computed).count();
         let (mut o_error, mut lse_error) = (0.0f64, 0.0f64);
         for start in 0..(256 / rows.max(1)).clamp(1, 16) {
             let (plain_o, plain_lse, _) =
-                evaluate(self.o.shape, &self.head, Arithmetic::Plain { dtype, start });
+                evaluate(self.o.shape, &self.head, Arithmetic::Plain { dtype, start, bytes: self.bytes });
             o_error = o_error.max(largest(plain_o.values.iter().zip(&self.o.values).map(|(a, b)| a - b)));
             lse_error =
                 lse_error.max(largest(plain_lse.values.iter().zip(&self.lse.values).map(|(a, b)| a - b)));
         }
-        self.compare("o", o, &self.o, 2.0 * o_error + last_place(dtype, &self.o))?;
+        let (factor, half_step) = if self.bytes { (3.0, 0.5 / 255.0) } else { (2.0, 0.0) };
+        self.compare("o", o, &self.o, factor * o_error + last_place(dtype, &self.o))?;
         // The logarithm of a sum near 1 is only as exact as that sum, however small it is itself.
         let lse_rounding = last_place(DType::F32, &self.lse).max(f32::EPSILON.into());
-        lse.map_or(Ok(()), |lse| self.compare("lse", lse, &self.lse, 2.0 * lse_error + lse_rounding))
+        lse.map_or(Ok(()), |lse| {
+            self.compare("lse", lse, &self.lse, factor * lse_error + lse_rounding + half_step)
+        })
     }
 
     fn compare(&self, name: &str, found: &Tensor, exact: &Tensor, bound: f64) -> Result<(), Mismatch> {

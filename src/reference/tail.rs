@@ -1,6 +1,6 @@
 //! The statistics of groups of keys.
 
-use super::row::{Arithmetic, Centroid, Term, mean};
+use super::row::{Arithmetic, Centroid, Term, mean, unmasked};
 use super::tilt::Anchor;
 
 /// Adds Σ weight·(key − centre)ᵀ·value over one group.
@@ -50,7 +50,8 @@ impl TailStatistics {
     ) -> Self {
         let store = |row: &mut Vec<f64>| row.iter_mut().for_each(|value| *value = arithmetic.stored(*value));
         let (mut centroids, mut matrix) = (Vec::new(), vec![vec![0.0; dim]; dim]);
-        for group in keys.chunks(group) {
+        for group in keys.chunks(group).map(unmasked) {
+            let group = &group[..];
             let (centroid, weights) = match anchor.as_ref().map(|anchor| anchor.tilt(group)) {
                 Some(tilted) => (tilted.centroid, tilted.weights),
                 None => (plain_centroid(group, dim), vec![1.0; group.len()]),
@@ -58,7 +59,8 @@ impl TailStatistics {
             add_moment(&mut matrix, group, &centroid.key, &weights);
             centroids.push(centroid);
         }
-        matrix.iter_mut().flatten().for_each(|sum| *sum /= keys.len() as f64);
+        let keys = unmasked(keys);
+        matrix.iter_mut().flatten().for_each(|sum| *sum /= keys.len().max(1) as f64);
         matrix.iter_mut().flatten().for_each(|entry| *entry = with_any_exponent(arithmetic, *entry));
         // Softmax ignores what all keys share, so rounding that part earns a kernel no allowance.
         let shared = mean(keys.iter().map(|term| term.key), dim);

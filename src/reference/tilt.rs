@@ -1,7 +1,7 @@
 //! The tail that is expanded about the mean query, and the error that it is expected to make.
 
 use super::problem::Problem;
-use super::row::{Centroid, Term, dot, mean};
+use super::row::{Centroid, Term, dot, mean, unmasked};
 use crate::methods::cluster::{SAMPLED_TOKENS, median_places, sampled};
 
 /// The mean and variances of the sampled queries of one key head, with the scale applied.
@@ -18,10 +18,12 @@ impl Problem {
             body.end = self.key_length(batch);
         }
         let query = |index: usize| -> Vec<f64> {
-            if body.is_empty() {
+            let place = if body.is_empty() { body.end } else { sampled(&body, SAMPLED_TOKENS, index) };
+            let is_padding = |token| tokens == self.k.shape[2] && self.is_masked(batch, token);
+            let Some(token) = (place..body.end).chain(body.start..place).find(|&token| !is_padding(token))
+            else {
                 return vec![0.0; dim];
-            }
-            let token = sampled(&body, SAMPLED_TOKENS, index);
+            };
             let row = self.q.row(batch, self.kv_head(head) * group + index % group, token);
             row.iter().map(|&value| if value.is_finite() { value } else { 0.0 }).collect()
         };
@@ -68,7 +70,14 @@ pub(super) struct TiltedGroup {
 }
 
 impl Anchor {
+    /// Its weights are those of the keys that are not masked.
     pub fn tilt(&self, group: &[Term]) -> TiltedGroup {
+        let group = &unmasked(group);
+        if group.is_empty() {
+            let zeros = vec![0.0; self.mean.len()];
+            let centroid = Centroid { key: zeros.clone(), value: zeros, bias: f64::NEG_INFINITY };
+            return TiltedGroup { centroid, weights: Vec::new(), log_spread: 0.0 };
+        }
         let logits: Vec<f64> = group.iter().map(|term| dot(&self.mean, term.key)).collect();
         let max = logits.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let log_mass = max + logits.iter().map(|logit| (logit - max).exp()).sum::<f64>().ln();

@@ -30,7 +30,7 @@ impl Problem {
             }
             _ => Pairs::Blocks(routing.block_mask()?),
         };
-        Ok(Solution::new(self.q.shape, move |arithmetic, batch, head| {
+        Ok(Solution::new(self.q.shape, self.settings.method.precision, move |arithmetic, batch, head| {
             let row = match &pairs {
                 Pairs::Blocks(mask) => self.block_rows(arithmetic, batch, head, routing, mask),
                 Pairs::Frames(grid, references) => {

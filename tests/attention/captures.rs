@@ -8,6 +8,17 @@ use safetensors::SafeTensors;
 
 use crate::harness::*;
 
+pub const VISION: &[&str] =
+    &["astronaut-l01", "astronaut-l05", "astronaut-l09", "cat-ragged-l02", "rope-l01"];
+pub const DIFFUSION: &[&str] = &[
+    "celeba32-t020-l1",
+    "celeba32-t102-l0",
+    "celeba32-t255-l2",
+    "celeba32-t255-l4",
+    "celeba32-t448-l3",
+    "mnist-t255-l2",
+];
+
 /// Dense attention on an f16 capture, by its path from the repository, unless the file is absent.
 pub fn capture(path: &str) -> Option<Case> {
     let Ok(bytes) = std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)) else {

@@ -11,6 +11,16 @@ pub trait TestDevice: Device {
     const ALIGNMENT: usize;
     /// Random cases per property.
     const CASES: u32;
+    const PRECISIONS: &[Precision] = &[Precision::Full, Precision::Int8];
+    const KEY_MASKS: bool = true;
+
+    fn supports_int8(&self) -> bool {
+        Self::PRECISIONS.contains(&Precision::Int8)
+    }
+
+    fn supports_key_masks(&self) -> bool {
+        Self::KEY_MASKS
+    }
 
     /// The most precise type.
     fn dtype(&self) -> DType {
@@ -26,7 +36,7 @@ pub trait TestDevice: Device {
 impl TestDevice for Cpu {
     const DTYPES: &[DType] = &[DType::F32, DType::F16, DType::BF16];
     const ALIGNMENT: usize = 1;
-    const CASES: u32 = 48;
+    const CASES: u32 = 60;
 }
 
 #[cfg(feature = "cuda")]
@@ -34,6 +44,8 @@ impl TestDevice for Cuda {
     const DTYPES: &[DType] = &[DType::F16, DType::BF16];
     const ALIGNMENT: usize = 8;
     const CASES: u32 = 24;
+    const PRECISIONS: &[Precision] = &[Precision::Full];
+    const KEY_MASKS: bool = false;
 }
 
 pub fn cpus() -> impl Iterator<Item = Cpu> {
@@ -48,8 +60,16 @@ pub fn gpu() -> Cuda {
 }
 
 /// Makes `name::cpu` and `name::cuda` tests of each function `name(device: &impl TestDevice)`.
+///
+/// After `if method:`, a GPU for which that method is false skips them.
 macro_rules! on_every_device {
+    (if $supported:ident: $($name:ident),* $(,)?) => {$(
+        on_every_device!(@ $name, $supported);
+    )*};
     ($($name:ident),* $(,)?) => {$(
+        on_every_device!(@ $name,);
+    )*};
+    (@ $name:ident, $($supported:ident)?) => {
         mod $name {
             #[test]
             fn cpu() {
@@ -59,10 +79,14 @@ macro_rules! on_every_device {
             #[cfg(feature = "cuda")]
             #[test]
             fn cuda() {
-                super::$name(&$crate::harness::gpu());
+                let gpu = $crate::harness::gpu();
+                $(if !$crate::harness::TestDevice::$supported(&gpu) {
+                    return ptx_sim::say_skipped(format_args!("{} is false on a GPU", stringify!($supported)));
+                })?
+                super::$name(&gpu);
             }
         }
-    )*};
+    };
 }
 
 /// SplitMix64.
@@ -199,6 +223,9 @@ pub struct Case {
     /// What the output holds beforehand: NaN unless given.
     pub cache: Option<Tensor>,
     pub mask: Option<Tensor>,
+    pub key_mask: Option<Tensor>,
+    /// In place of that of any method that the case is given.
+    pub precision: Option<Precision>,
     pub rows: Option<Tensor>,
     pub jitter: Option<[usize; 2]>,
     pub patch_text: Option<[Tensor; 2]>,
@@ -240,6 +267,8 @@ impl Case {
             v,
             cache: None,
             mask: None,
+            key_mask: None,
+            precision: None,
             rows: None,
             jitter: None,
             patch_text: None,
@@ -252,7 +281,8 @@ impl Case {
     }
 
     pub fn method(&self, method: Method) -> Self {
-        self.with(|attention| attention.method(method))
+        let precision = self.precision.unwrap_or(method.precision);
+        self.with(|attention| attention.method(method.with_precision(precision)))
     }
 
     /// Under `method` and one mask for all heads, from `keeps(query block, key block)`.
@@ -281,7 +311,10 @@ impl Case {
 
     pub fn problem(&self) -> Problem {
         let [q, k, v] = [&self.q, &self.k, &self.v].map(|tensor| self.rounded(tensor));
-        let problem = Problem::new(&self.attention, q, k, v).unwrap();
+        let mut problem = Problem::new(&self.attention, q, k, v).unwrap();
+        if let Some(mask) = &self.key_mask {
+            problem = problem.with_key_mask(mask.clone()).unwrap();
+        }
         match &self.patch_text {
             Some([q, k]) => problem.with_patch_text(self.rounded(q), self.rounded(k)),
             None => problem,
@@ -332,8 +365,12 @@ impl Case {
         let patch_text = self.patch_text.as_ref().map(|[q, k]| [place(q, 1), place(k, 0)]);
         let (mask, rows) =
             (integers(device, &self.mask, |x| x as u8), integers(device, &self.rows, |x| x as i64));
+        let key_mask = integers(device, &self.key_mask, |x| x as u8);
 
         let mut inputs = Inputs::new(q.view(), k.view(), v.view());
+        if let Some((mask, layout)) = &key_mask {
+            inputs = inputs.key_mask(mask.view(*layout)?);
+        }
         if let Some((mask, layout)) = &mask {
             inputs = inputs.mask(mask.view(*layout)?);
         }

@@ -10,6 +10,9 @@ mod conventions;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod dfsattn;
+mod hard;
+mod int8;
+mod key_mask;
 mod long;
 mod npa;
 mod pisa;

@@ -31,6 +31,8 @@ struct Draw {
     text: [usize; 2],
     dtype: DType,
     block: usize,
+    precision: Precision,
+    masks_keys: bool,
     seed: u64,
 }
 
@@ -48,7 +50,23 @@ fn for_random_draws<D: TestDevice>(seed: u64, test: impl Fn(Draw, &mut Random)) 
             let (batch, kv_heads, group, queries, keys, head_dim) = sizes;
             // Wide heads come singly, to keep the reference quick.
             let (batch, kv_heads) = if head_dim > 96 { (1, 1) } else { (batch, kv_heads) };
-            Draw { batch, kv_heads, group, queries, keys, head_dim, grid, text, dtype, block, seed }
+            let precision = *D::PRECISIONS.get(usize::from(seed % 3 == 0)).unwrap_or(&Precision::Full);
+            let masks_keys = D::KEY_MASKS && seed % 4 == 0;
+            Draw {
+                batch,
+                kv_heads,
+                group,
+                queries,
+                keys,
+                head_dim,
+                grid,
+                text,
+                dtype,
+                block,
+                precision,
+                masks_keys,
+                seed,
+            }
         });
     let seed =
         std::env::var("DITK_TEST_SEED").map_or(seed, |offset| seed + 100 * offset.parse::<u64>().unwrap());
@@ -63,7 +81,7 @@ fn for_random_draws<D: TestDevice>(seed: u64, test: impl Fn(Draw, &mut Random)) 
 }
 
 impl Draw {
-    /// Any two lengths, with strides of its own for each tensor, and sometimes padding and a scale.
+    /// Any two lengths, with strides of its own for each tensor, and sometimes padding, a key mask and a scale.
     fn case(&self, random: &mut Random) -> Case {
         let shape = Shape::new([self.batch, self.kv_heads * self.group, self.queries, self.head_dim]);
         let mut case =
@@ -83,6 +101,18 @@ impl Draw {
             (case.k, case.v) = (pad(&case.k), pad(&case.v));
             case.attention = case.attention.key_lengths(&lengths);
         }
+        if self.masks_keys {
+            let shape = [[1, self.batch][random.below(2)], 1, 1, self.keys];
+            let (gap, every) = (random.below(self.keys)..random.below(2 * self.keys), 2 + random.below(20));
+            let mask =
+                Tensor::from_fn(shape, |[.., key]| (!gap.contains(&key) && random.below(every) > 0).into());
+            let keeps = |batch: usize, key: usize| mask.row(batch % shape[0], 0, 0)[key] != 0.0;
+            let pad =
+                |tensor| map(tensor, |[b, _, key, _], value| if keeps(b, key) { value } else { f64::NAN });
+            (case.k, case.v) = (pad(&case.k), pad(&case.v));
+            case.key_mask = Some(mask);
+        }
+        case.precision = Some(self.precision);
         if random.below(3) == 0 {
             case.attention = case.attention.scale((random.normal() / (self.head_dim as f64).sqrt()) as f32);
         }

@@ -28,6 +28,7 @@ pub struct Call<'a> {
     attention: &'a Attention,
     qkv: [&'a Tensor; 3],
     mask: Option<&'a Tensor>,
+    key_mask: Option<&'a Tensor>,
     rows: Option<&'a Tensor>,
     row_scores: Option<&'a Tensor>,
     budget: Option<Budget>,
@@ -68,6 +69,7 @@ impl<'a> Call<'a> {
             attention,
             qkv: [q, k, v],
             mask: None,
+            key_mask: None,
             rows: None,
             row_scores: None,
             budget: None,
@@ -81,6 +83,11 @@ impl<'a> Call<'a> {
     /// `[batch or 1, heads or 1]`. Non-zero keeps a pair.
     pub fn mask(self, mask: &'a Tensor) -> Self {
         Self { mask: Some(mask), ..self }
+    }
+
+    /// For any method: u8 `[keys]` or `[batch or 1, keys]`, where 0 marks a key as padding.
+    pub fn key_mask(self, mask: &'a Tensor) -> Self {
+        Self { key_mask: Some(mask), ..self }
     }
 
     /// For [`Method::rows`](crate::Method::rows) and [`Self::run_into`]: distinct indices (u32, i32 or i64) or a u8
@@ -156,6 +163,7 @@ impl<'a> Call<'a> {
             Some(("k", k)),
             Some(("v", v)),
             named("the block mask", self.mask),
+            named("the key mask", self.key_mask),
             named("the rows", self.rows),
             named("the row scores", self.row_scores),
             named("the patch text's q", self.patch_text.map(|[q, _]| q)),
@@ -163,7 +171,7 @@ impl<'a> Call<'a> {
         ];
         let (engine, stream) = engine(q.device())?;
         write(inputs, [Some(("the output", o)), lse.map(|lse| ("lse", lse))], |inputs, [o, lse]| {
-            let [q, k, v, mask, rows, scores, text_q, text_k] = inputs;
+            let [q, k, v, mask, key_mask, rows, scores, text_q, text_k] = inputs;
             let fresh_output = matches!(target, Target::Fresh);
             let picker = if let Target::Picked(picker) = target { Some(picker) } else { None };
             let call = interop::Call {
@@ -180,7 +188,7 @@ impl<'a> Call<'a> {
                 lse,
             };
             // SAFETY: `write` holds the locks of the tensors, and the stream is that of their device.
-            unsafe { engine.attend(call, stream) }.map_err(Error::wrap)
+            unsafe { engine.attend_with_key_mask(call, key_mask, stream) }.map_err(Error::wrap)
         })
     }
 }

@@ -22,7 +22,7 @@ mod linear;
 
 use candle_core::{Error, Result, Tensor};
 pub use dit_kernels;
-pub use dit_kernels::{Attention, Budget, Grid, Method, RowPolicy};
+pub use dit_kernels::{Attention, Budget, Grid, Method, Precision, RowPolicy};
 use dit_kernels_interop::Engine;
 pub use dit_kernels_interop::{Reuse, Routing};
 pub use dit_kernels_weights::Checkpoint;

@@ -147,6 +147,8 @@ typedef struct DitkMethod {
   const uint32_t *permutation;
   // The length of `permutation`.
   size_t permutation_length;
+  // The width of the products: "full", the default, or "int8".
+  const char *precision;
 } DitkMethod;
 
 // One attention call. Only `q`, `k`, `v` and `out` are needed.
@@ -197,6 +199,8 @@ typedef struct DitkAttention {
   struct DitkRouting *routing;
   // How much of `routing` is used again: `DITK_REUSE_NOTHING` or the like.
   size_t reuse;
+  // For any method: u8 `[keys]` or `[batch or 1, keys]` on the device, where 0 marks a key as padding.
+  const struct DitkTensor *key_mask;
 } DitkAttention;
 
 // The settings of a row picker.

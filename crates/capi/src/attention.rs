@@ -68,10 +68,14 @@ pub struct DitkAttention {
     pub routing: *mut DitkRouting,
     /// How much of `routing` is used again: `DITK_REUSE_NOTHING` or the like.
     pub reuse: usize,
+    /// For any method: u8 `[keys]` or `[batch or 1, keys]` on the device, where 0 marks a key as padding.
+    pub key_mask: *const DitkTensor,
 }
 
-// SAFETY: it starts with its size, holds only numbers and pointers, and ends with a `usize`.
-unsafe impl Growing for DitkAttention {}
+// SAFETY: it starts with its size, holds only numbers and pointers, and ends with one as wide as any.
+unsafe impl Growing for DitkAttention {
+    const FIRST_SIZE: usize = std::mem::offset_of!(Self, key_mask);
+}
 
 impl DitkAttention {
     fn reuse(&self) -> Result<Reuse> {
@@ -123,7 +127,7 @@ impl DitkAttention {
                 fresh_output: false,
                 lse: optional("lse", self.lse)?,
             };
-            engine.attend(call, stream)
+            engine.attend_with_key_mask(call, optional("key_mask", self.key_mask)?, stream)
         }
     }
 }

@@ -46,10 +46,14 @@ pub struct DitkMethod {
     pub permutation: *const u32,
     /// The length of `permutation`.
     pub permutation_length: usize,
+    /// The width of the products: "full", the default, or "int8".
+    pub precision: *const c_char,
 }
 
-// SAFETY: it starts with its size, holds only numbers and pointers, and ends with a `usize`.
-unsafe impl Growing for DitkMethod {}
+// SAFETY: it starts with its size, holds only numbers and pointers, and ends with one as wide as any.
+unsafe impl Growing for DitkMethod {
+    const FIRST_SIZE: usize = std::mem::offset_of!(Self, precision);
+}
 
 /// A layer with the method that `method` describes. Null is dense attention.
 pub(crate) unsafe fn layer_with(method: *const DitkMethod) -> Result<Layer> {
@@ -63,6 +67,7 @@ pub(crate) unsafe fn layer_with(method: *const DitkMethod) -> Result<Layer> {
         options.order = string("the order", method.order)?;
         options.select = string("the selection", method.select)?;
         options.tail = string("the tail", method.tail)?;
+        options.precision = string("the precision", method.precision)?;
         options.rope = string("the rotary pairing", method.rope)?;
         options.reference_frames = match (method.reference_frames, method.reference_frame_count) {
             (frames, count) if frames.is_null() => unless_zero(count).map(ReferenceFrames::Count),

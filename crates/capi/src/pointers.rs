@@ -60,7 +60,7 @@ pub(crate) unsafe fn copy_out(bytes: &[u8], to: *mut u8, size: usize) -> Result<
 /// # Safety
 /// That field is a `usize`, zero is a value of every field, and there is no padding at the end.
 pub(crate) unsafe trait Growing: Sized {
-    /// The size of its first version. Write the number here when adding a field.
+    /// The size of its first version. State it when adding a field.
     const FIRST_SIZE: usize = size_of::<Self>();
 
     /// A copy, with zeros for the fields that an older caller lacks. A newer one may not use what we lack.

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use dit_kernels::reference::{Problem, Tensor};
 use dit_kernels::{
-    Attention, Buffer, DType, Device, Element, Inputs, Layout, Method, Order, Outputs, Selection, Shape,
-    Snapshot, View,
+    Attention, Buffer, DType, Device, Element, Inputs, Layout, Method, Order, Outputs, Precision, Selection,
+    Shape, Snapshot, View,
 };
 use dit_kernels_weights::OutputFile;
 use safetensors::Dtype;
@@ -198,14 +198,15 @@ impl TypedJob for Job<'_> {
             let error = rel_l1
                 .map(|error| format!(", relative L1 error {error:.3e} against dense"))
                 .unwrap_or_default();
+            let products = if method.precision == Precision::Int8 { " in int8" } else { "" };
             let (shape, dtype, device) = (shape.query_shape(), T::DTYPE, device.name());
             return say(format!(
-                "{name} on {shape:?} {dtype}, {device}: {ms:.2} ms, density {density:.3}{error}"
+                "{name} on {shape:?} {dtype}{products}, {device}: {ms:.2} ms, density {density:.3}{error}"
             ));
         }
         let mut report = json!({
             "device": device.name(), "method": name, "dtype": T::DTYPE.to_string(), "shape": shape.query_shape(),
-            "block": method.block, "ms": ms, "density": density, "scratch_bytes": scratch_bytes,
+            "precision": method.precision.to_string(), "block": method.block, "ms": ms, "density": density, "scratch_bytes": scratch_bytes,
         });
         if let Some(rel_l1) = rel_l1 {
             report["rel_l1"] = rel_l1.into();
@@ -224,7 +225,16 @@ fn error_against_dense<T: Element, D: Device>(
     };
     let [q, k, v] = &layer.qkv;
     let problem = Problem::new(attention, widen(q)?, widen(k)?, widen(v)?)?;
-    Ok(problem.dense().relative_l1(&widen(o)?))
+    let o = widen(o)?;
+    let faults = o.values().iter().filter(|value| !value.is_finite()).count();
+    ensure!(
+        faults == 0,
+        "the check failed: {faults} of the output's {} values are not finite",
+        o.values().len()
+    );
+    let error = problem.dense().relative_l1(&o);
+    ensure!(error.is_finite(), "the check failed: dense attention on this input is not finite, or is all 0");
+    Ok(error)
 }
 
 fn save<T: Element>(

@@ -23,6 +23,9 @@ pub struct MethodArgs {
     /// Override its tail: none, zeroth, hybrid or tilted (hybrid, expanded about the mean query)
     #[arg(long)]
     tail: Option<String>,
+    /// The width of the products [default: full]
+    #[arg(long, value_name = "full|int8")]
+    precision: Option<String>,
     /// The fraction of key blocks kept [default: 0.2 for dfsattn, otherwise 0.125]
     #[arg(long, value_name = "F", allow_negative_numbers = true)]
     density: Option<f64>,
@@ -70,6 +73,7 @@ impl MethodArgs {
         options.order = self.order.clone();
         options.select = self.select.clone();
         options.tail = self.tail.clone();
+        options.precision = self.precision.clone();
         options.density = self.density;
         options.kept_blocks = self.kept_blocks;
         options.block = self.block;

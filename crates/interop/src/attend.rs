@@ -105,10 +105,15 @@ impl Call<'_> {
     /// # Safety
     /// As for [`Engine::attend`](crate::Engine::attend). Every tensor is on `device`, and the outputs are apart
     /// from each other and from the inputs.
-    pub(crate) unsafe fn run<D: Device>(mut self, device: &D, entry: &mut Entry<D>) -> Result<()> {
+    pub(crate) unsafe fn run<D: Device>(
+        mut self,
+        key_mask: Option<Tensor>,
+        device: &D,
+        entry: &mut Entry<D>,
+    ) -> Result<()> {
         let mut rows = self.rows.take();
         // SAFETY: the caller's duties are the same.
-        let result = unsafe { self.run_on_rows(rows.as_mut(), device, entry) };
+        let result = unsafe { self.run_on_rows(rows.as_mut(), key_mask, device, entry) };
         if let (Err(_), Some(Rows::Picked(picker, _))) = (&result, rows) {
             // It may have counted rows as refreshed that were never written.
             picker.reset();
@@ -119,6 +124,7 @@ impl Call<'_> {
     unsafe fn run_on_rows<D: Device>(
         self,
         rows: Option<&mut Rows>,
+        key_mask: Option<Tensor>,
         device: &D,
         entry: &mut Entry<D>,
     ) -> Result<()> {
@@ -134,6 +140,9 @@ impl Call<'_> {
         let mut inputs = Inputs::new(q, k?, v?);
         if let Some(mask) = &self.mask {
             inputs = inputs.mask(read(mask.expect_dtype(&[DType::U8])?, Role::BlockMask)?.typed()?);
+        }
+        if let Some(mask) = &key_mask {
+            inputs = inputs.key_mask(read(mask.expect_dtype(&[DType::U8])?, Role::PerKey)?.typed()?);
         }
         if let Some([q, k]) = &self.patch_text {
             inputs = inputs.patch_text(read(q, Role::Tokens)?, read(k, Role::Tokens)?);

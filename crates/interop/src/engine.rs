@@ -99,7 +99,22 @@ impl Engine {
     /// Every tensor describes memory that stays allocated, and that nothing else writes, until the work has finished.
     /// Nothing else reads the outputs meanwhile. `stream` is live.
     pub unsafe fn attend(&self, call: Call<'_>, stream: Stream) -> Result<()> {
-        self.check_tensors(call.inputs(), [&call.o].into_iter().chain(&call.lse))?;
+        // SAFETY: the caller's duties are the same.
+        unsafe { self.attend_with_key_mask(call, None, stream) }
+    }
+
+    /// As [`Self::attend`], without the keys at which `key_mask` is 0. It is u8 `[keys]` or `[batch or 1, keys]`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::attend`].
+    pub unsafe fn attend_with_key_mask(
+        &self,
+        call: Call<'_>,
+        key_mask: Option<Tensor>,
+        stream: Stream,
+    ) -> Result<()> {
+        self.check_tensors(call.inputs().chain(&key_mask), [&call.o].into_iter().chain(&call.lse))?;
         let dtype = call.check()?;
         // SAFETY: the caller vouches for the stream.
         let captured = unsafe { self.is_capturing(stream) };
@@ -109,7 +124,7 @@ impl Engine {
                 let mut entry = cache.take(call.attention, dtype, lane)?;
                 entry.captured |= captured;
                 // SAFETY: the caller vouches for the memory, whose places and overlaps were checked above.
-                let result = unsafe { call.run(&cache.device, &mut entry) };
+                let result = unsafe { call.run(key_mask, &cache.device, &mut entry) };
                 cache.put_back(entry);
                 result
             })

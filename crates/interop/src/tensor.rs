@@ -44,6 +44,7 @@ pub(crate) enum Role {
     LogSumExp,
     BlockMask,
     PerRow,
+    PerKey,
     /// Nothing: the elements lie in row-major order with no gaps.
     Flat,
 }
@@ -144,9 +145,10 @@ impl Tensor {
     fn layout(&self, role: Role) -> Result<Layout> {
         let ([a, b, c, d], one) = (self.axes, (1, 0));
         let axes = match (role, self.rank) {
-            (Role::Tokens | Role::BlockMask, 4) | (Role::LogSumExp, 3) => [a, b, c, d],
+            (Role::Tokens | Role::BlockMask | Role::PerKey, 4) | (Role::LogSumExp, 3) => [a, b, c, d],
             (Role::BlockMask, 2) => [one, one, a, b],
-            (Role::PerRow, 1) => [one, one, one, a],
+            (Role::PerRow | Role::PerKey, 1) => [one, one, one, a],
+            (Role::PerKey, 2) => [a, one, one, b],
             (Role::PerRow, 3) => [a, b, one, c],
             (Role::Flat, _) if self.is_contiguous() => [one, one, one, (self.span_len(), 1)],
             _ => {
@@ -155,6 +157,7 @@ impl Tensor {
                     Role::LogSumExp => "[batch, heads, queries]",
                     Role::BlockMask => "[query blocks, key blocks], alone or after [batch or 1, heads or 1]",
                     Role::PerRow => "one axis, alone or after [batch or 1, heads or 1]",
+                    Role::PerKey => "[keys], [batch or 1, keys] or [batch or 1, 1, 1, keys]",
                     Role::Flat => "it to be contiguous",
                 };
                 let (name, shape) = (self.name, self.shape());

@@ -2,7 +2,7 @@
 
 use super::Sequence;
 use crate::cpu::aligned::Aligned;
-use crate::cpu::host::{Head, Tensor};
+use crate::cpu::host::{Head, KeyMask, Tensor};
 use crate::cpu::row_format::{IN_ORDER, put_lane};
 use crate::cpu::sample::Channels;
 use crate::cpu::simd::{Kernels, MAX_LANES, Matrix};
@@ -14,6 +14,9 @@ use crate::shape::MAX_HEAD_DIM;
 
 /// One cache line per token.
 pub(super) type Features = [i8; SAMPLED_TOKENS];
+
+/// Where tokens are read. One that is masked counts as the sample's centre.
+pub(super) type Source<'a> = (&'a Tensor, Head, KeyMask<'a>);
 
 /// Tokens per product: a multiple of the micro-kernel's six, and few enough to stay in the first-level cache.
 const ROWS: usize = 24;
@@ -74,19 +77,19 @@ impl Describer {
         kernels: &Kernels,
         index: usize,
         sequence: impl Fn(usize) -> Sequence<'a>,
-        (tensor, head): (&Tensor, Head),
+        source: Source,
         first_token: usize,
         features: &mut [Features],
     ) {
         if self.sequence.replace(index) != Some(index) {
-            self.calibrate(kernels, &sequence(index));
+            self.calibrate(kernels, &sequence(index), source);
         }
         let (lanes, gain) = (kernels.lanes, self.feature_gain);
         kernels.vectorised(
             #[inline(always)]
             || {
                 for (first, features) in (first_token..).step_by(ROWS).zip(features.chunks_mut(ROWS)) {
-                    self.load(tensor, head, first..first + features.len());
+                    self.load(source, first..first + features.len());
                     for strip in 0..SAMPLED_TOKENS / lanes {
                         let logits = self.logits(kernels, strip, features.len());
                         for (features, logits) in features.iter_mut().zip(logits.chunks_exact(lanes)) {
@@ -102,7 +105,12 @@ impl Describer {
         );
     }
 
-    fn calibrate(&mut self, kernels: &Kernels, Sequence { tokens, probes, centres_probes }: &Sequence) {
+    fn calibrate(
+        &mut self,
+        kernels: &Kernels,
+        Sequence { tokens, probes, centres_probes }: &Sequence,
+        source: Source,
+    ) {
         self.centres = tokens.mean();
         let deviations = tokens.mean_about(&self.centres, f32::abs);
         self.gains = deviations.map(|deviation| gain_for(TOKEN_DEVIATION, deviation));
@@ -119,7 +127,8 @@ impl Describer {
         let gain = gain_for(PROBE_LIMIT, self.probes.iter().fold(0.0, |peak, value| value.abs().max(peak)));
         self.probes.iter_mut().for_each(|value| *value = quantised(*value * gain, PROBE_LIMIT) - ROUND);
 
-        self.load(tokens.tensor, tokens.first, (0..SAMPLED_TOKENS).map(|index| tokens.token(index)));
+        self.rows.fill(0.0);
+        self.load(source, tokens.tokens());
         // In units of 16, the sum of 4096 logits fits 32 bits.
         let mut size = 0;
         for strip in 0..SAMPLED_TOKENS / lanes {
@@ -130,9 +139,13 @@ impl Describer {
     }
 
     #[inline(always)]
-    fn load(&mut self, from: &Tensor, head: Head, tokens: impl Iterator<Item = usize>) {
+    fn load(&mut self, (from, head, mask): Source, tokens: impl Iterator<Item = usize>) {
         for (token, row) in tokens.zip(self.rows.chunks_exact_mut(self.dim + 8)) {
             let row = &mut row[..self.dim];
+            if !mask.keeps(token) {
+                row.fill(0.0);
+                continue;
+            }
             from.read(head, token, row);
             for ((value, centre), gain) in row.iter_mut().zip(&self.centres).zip(&self.gains) {
                 *value = quantised((*value - centre) * gain, TOKEN_LIMIT) - ROUND;

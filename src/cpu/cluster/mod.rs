@@ -8,7 +8,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::aligned::Aligned;
-use super::host::{Head, Operands, Tensor};
+use super::host::{Head, KeyMask, Operands, Tensor};
 use super::sample::Sample;
 use super::simd::Kernels;
 use super::workers::share;
@@ -52,17 +52,27 @@ impl Clusterer {
     pub fn order(&mut self, kernels: &Kernels, spec: &Spec, operands: &Operands, orders: [&mut [u32]; 2]) {
         let (shape, [query_order, key_order]) = (spec.shape(), orders);
         let body = |_| spec.query_blocks().body;
-        self.order_side(kernels, spec, (query_order, &operands.q), body, |index| {
+        self.order_side(kernels, spec, (query_order, &operands.q, |_| KeyMask(None)), body, |index| {
             let head = Head::nth(index, shape.heads);
             let probes = Sample::of_keys(spec, operands, Head::nth(index / shape.group(), shape.kv_heads));
             Sequence { tokens: Sample::of_queries(spec, operands, head), probes, centres_probes: true }
         });
         let body = |index| spec.key_blocks(index / shape.kv_heads).body;
-        self.order_side(kernels, spec, (key_order, &operands.k), body, |index| {
-            let head = Head::nth(index, shape.kv_heads);
-            let probes = Sample::of_group(spec, operands, head);
-            Sequence { tokens: Sample::of_keys(spec, operands, head), probes, centres_probes: spec.tilts() }
-        });
+        self.order_side(
+            kernels,
+            spec,
+            (key_order, &operands.k, |batch| operands.key_mask(batch)),
+            body,
+            |index| {
+                let head = Head::nth(index, shape.kv_heads);
+                let probes = Sample::of_group(spec, operands, head);
+                Sequence {
+                    tokens: Sample::of_keys(spec, operands, head),
+                    probes,
+                    centres_probes: spec.tilts(),
+                }
+            },
+        );
     }
 
     /// `body` gives the slots of a sequence that are ordered.
@@ -70,7 +80,7 @@ impl Clusterer {
         &mut self,
         kernels: &Kernels,
         spec: &Spec,
-        (orders, tensor): (&mut [u32], &Tensor),
+        (orders, tensor, mask): (&mut [u32], &Tensor, impl Fn(usize) -> KeyMask<'a> + Sync),
         body: impl Fn(usize) -> Range<usize> + Sync,
         sequence: impl Fn(usize) -> Sequence<'a> + Sync,
     ) {
@@ -92,7 +102,7 @@ impl Clusterer {
                 kernels,
                 index,
                 &sequence,
-                (tensor, Head::nth(index, heads)),
+                (tensor, Head::nth(index, heads), mask(index / heads)),
                 first_token,
                 features,
             );

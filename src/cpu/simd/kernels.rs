@@ -1,4 +1,4 @@
-//! The three micro-kernels.
+//! The three f32 micro-kernels.
 //!
 //! All work on a *strip*: a matrix stored as rows of `lanes` values, one lane per query. Keys and values are
 //! broadcast from ordinary rows, named by a list of indices. So the softmax needs no reduction across lanes, any
@@ -12,6 +12,8 @@
 
 #![allow(clippy::needless_range_loop)] // Fixed-size index loops are what unrolls into registers.
 
+use super::exponential::Exponential;
+use super::narrow::NarrowKernels;
 use super::vector::Vector;
 
 /// The widest strip of any instruction set.
@@ -45,25 +47,47 @@ pub(crate) struct Kernels {
     pub name: &'static str,
     /// Queries per strip: 8, 16 or 32.
     pub lanes: usize,
+    /// Products of 8-bit integers, on strips as wide.
+    pub int8: &'static NarrowKernels,
+    /// Products of bf16, where the processor has them.
+    pub bf16: Option<&'static NarrowKernels>,
     pub(super) logits: Logits,
     pub(super) exponentiate: Exponentiate,
     pub(super) accumulate: Accumulate,
 }
 
 impl Kernels {
+    /// AVX-512F implies it.
+    #[cfg(target_arch = "x86_64")]
+    pub(super) fn has_avx2(&self) -> bool {
+        self.name.starts_with("avx")
+    }
+
     /// Runs plain code with this instruction set at the compiler's disposal, as far as it is `#[inline(always)]`.
     #[inline(always)]
     pub fn vectorised<R>(&self, work: impl FnOnce() -> R) -> R {
         #[cfg(target_arch = "x86_64")]
-        if self.name.starts_with("avx") {
+        if self.has_avx2() {
             #[target_feature(enable = "avx2")]
             fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
                 work()
             }
-            // SAFETY: `self` is evidence of AVX2, or of AVX-512F, which implies it.
+            // SAFETY: `self` is evidence of AVX2.
             return unsafe { with_avx2(work) };
         }
         work()
+    }
+
+    /// Hints that `values` will be read soon.
+    #[inline]
+    pub fn prefetch(&self, values: &[f32]) {
+        #[cfg(target_arch = "x86_64")]
+        for line in values.chunks(16) {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
+        }
+        let _ = values;
     }
 
     /// Also raises `max` to the largest score of each lane. A key's bias is the value after its row.
@@ -107,9 +131,9 @@ impl Kernels {
     }
 }
 
-/// A `&'static Kernels` for strips of `$count` vectors. Hand it out only after detecting the features.
+/// The [`Kernels`] for strips of `$count` vectors. Hand them out only after detecting the features.
 macro_rules! compile_kernels {
-    ($name:literal, $vector:ty, $count:literal $(, #[$features:meta])?) => {{
+    ($name:literal, $vector:ty, $count:literal, $int8:expr $(, #[$features:meta])?) => {{
         use $crate::cpu::simd::kernels::{self, Lanes, Matrix};
         $(#[$features])?
         unsafe fn logits(keys: Matrix, rows: [&[u32]; 2], queries: &[f32], scores: &mut [f32], max: &mut Lanes) {
@@ -128,7 +152,7 @@ macro_rules! compile_kernels {
         }
         const LANES: usize = $count * <$vector as $crate::cpu::simd::vector::Vector>::LANES;
         const { assert!(LANES <= kernels::MAX_LANES) };
-        &Kernels { name: $name, lanes: LANES, logits, exponentiate, accumulate }
+        Kernels { name: $name, lanes: LANES, int8: $int8, bf16: None, logits, exponentiate, accumulate }
     }};
 }
 pub(super) use compile_kernels;
@@ -237,13 +261,6 @@ unsafe fn logits_of<V: Vector, const N: usize, const M: usize>(
     M
 }
 
-/// The minimax polynomial of 2^x on [−½, ½] that is exact at 0, highest power first. Its relative error is 9.2e-8.
-#[allow(clippy::approx_constant)] // Fitted, and only close to ln 2.
-const EXP2: [f32; 6] = [0.0013264727, 0.009671513, 0.055507336, 0.24022242, 0.693147, 1.0];
-
-/// Adding this rounds to an integer, and leaves it in the low bits with the exponent's bias added.
-const ROUND_AND_BIAS: f32 = 12582912.0 + 127.0;
-
 /// # Safety
 /// `V`'s instruction set.
 #[inline(always)]
@@ -255,21 +272,13 @@ pub(super) unsafe fn exponentiate<V: Vector, const N: usize>(
     let mut sums = [0.0; MAX_LANES];
     // SAFETY: `chunks_exact_mut` yields whole rows, and `compile_kernels` asserts that a row fits `Lanes`.
     unsafe {
-        // A power of −127 has an exponent field of 0, so everything down to −∞ becomes exactly 0.
-        let (lowest, factor, round) = (V::splat(-127.0 / factor), V::splat(factor), V::splat(ROUND_AND_BIAS));
+        let exponential = Exponential::<V>::new(factor);
         for n in 0..N {
             let (max, mut sum) = (V::load(max.as_ptr().add(n * V::LANES)), V::splat(0.0));
             for row in scores.chunks_exact_mut(N * V::LANES) {
                 let score = row.as_mut_ptr().add(n * V::LANES);
                 // Subtracting before scaling keeps large logits exact.
-                let below = lowest.max(V::load(score).sub(max));
-                let rounded = below.mul_add(factor, round);
-                let fraction = below.mul_add(factor, round.sub(rounded));
-                let mut power = V::splat(EXP2[0]);
-                for term in 1..EXP2.len() {
-                    power = power.mul_add(fraction, V::splat(EXP2[term]));
-                }
-                let weight = power.mul(rounded.shift_into_exponent());
+                let weight = exponential.precise(V::load(score).sub(max));
                 weight.store(score);
                 sum = sum.add(weight);
             }

@@ -1,17 +1,26 @@
-//! Vector code: one generic source in [`kernels`], compiled for each instruction set and chosen at run time.
+//! Vector code: generic sources in [`kernels`] and [`narrow`], compiled for each instruction set and chosen at run time.
 
+pub(crate) mod eight;
+mod exponential;
 pub(crate) mod kernels;
+mod narrow;
 #[cfg(target_arch = "aarch64")]
 mod neon;
+mod panel;
 mod portable;
+#[cfg(test)]
+mod tests;
+mod transpose;
 mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use crate::error::{Error, Result};
 pub(crate) use kernels::{Kernels, Lanes, MAX_LANES, Matrix};
+pub(crate) use narrow::{NarrowKernels, Running, Strip};
+pub(crate) use panel::{CHANNEL_PADDING, PANEL_ROWS, Panel, RowTerms};
 
-/// An instruction set that the CPU kernels are compiled for.
+/// An instruction set that the CPU kernels are compiled for. Each uses the dot products that the processor adds to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Isa {
@@ -19,7 +28,7 @@ pub enum Isa {
     Portable,
     /// x86-64 with AVX2 and FMA.
     Avx2,
-    /// x86-64 with AVX-512F.
+    /// x86-64 with AVX-512 F and BW.
     Avx512,
     /// 64-bit Arm.
     Neon,
@@ -34,25 +43,32 @@ impl Isa {
             .collect()
     }
 
-    pub(crate) fn kernels(self) -> Result<&'static Kernels> {
-        match self {
-            Self::Portable => Some(portable::kernels()),
+    /// Its kernels with each set of dot products that this processor has, slowest first.
+    fn variants(self) -> impl DoubleEndedIterator<Item = &'static Kernels> {
+        let variants = match self {
+            Self::Portable => [Some(&portable::KERNELS), None, None],
             #[cfg(target_arch = "x86_64")]
             Self::Avx2 => x86::avx2(),
             #[cfg(target_arch = "x86_64")]
             Self::Avx512 => x86::avx512(),
             #[cfg(target_arch = "aarch64")]
             Self::Neon => neon::kernels(),
-            _ => None,
-        }
-        .ok_or_else(|| Error::Unsupported(format!("this processor cannot run the {self:?} kernels")))
+            _ => [None; 3],
+        };
+        variants.into_iter().flatten()
+    }
+
+    pub(crate) fn kernels(self) -> Result<&'static Kernels> {
+        let unsupported = || Error::Unsupported(format!("this processor cannot run the {self:?} kernels"));
+        self.variants().next_back().ok_or_else(unsupported)
     }
 }
 
 /// The kernels of the fastest available instruction set.
 pub(crate) fn fastest() -> &'static Kernels {
-    [Isa::Avx512, Isa::Avx2, Isa::Neon]
+    [Isa::Neon, Isa::Avx2, Isa::Avx512]
         .into_iter()
-        .find_map(|isa| isa.kernels().ok())
-        .unwrap_or(portable::kernels())
+        .flat_map(Isa::variants)
+        .next_back()
+        .unwrap_or(&portable::KERNELS)
 }
