@@ -1,4 +1,4 @@
-//! The `nvcc` feature: compiles csrc/*/*.cu with the user's toolkit, found through `NVCC` or the path.
+//! The `nvcc` feature: compiles the CUDA sources with the user's toolkit, found through `NVCC` or the path.
 
 use std::env;
 use std::path::{Path, PathBuf};

@@ -19,6 +19,19 @@ impl ParseCallbacks for PlainData {
     }
 }
 
+/// A `use` line for each struct that a header takes from one that it includes.
+fn imports(header: &str) -> Result<String> {
+    let mut lines = String::new();
+    for other in header.lines().filter_map(|line| line.strip_prefix("#include \"")?.strip_suffix(".h\"")) {
+        let text = fs::read_to_string(format!("csrc/common/params/{other}.h"))?;
+        let declared = text.lines().filter_map(|line| line.strip_prefix("struct ")?.strip_suffix(" {"));
+        for name in declared.filter(|name| header.contains(&format!("    struct {name} "))) {
+            lines += &format!("\nuse super::{other}::{name};");
+        }
+    }
+    Ok(if lines.is_empty() { lines } else { format!("\n{lines}") })
+}
+
 pub fn compare() -> Result<()> {
     println!("cargo::rerun-if-changed=csrc/common/params");
     println!("cargo::rerun-if-changed=src/cuda/params");
@@ -29,8 +42,7 @@ pub fn compare() -> Result<()> {
         if name == "scalars" {
             continue;
         }
-        let uses_tensor = fs::read_to_string(&header)?.contains("#include \"tensor.h\"");
-        let import = if uses_tensor { "\n\nuse super::tensor::Tensor;" } else { "" };
+        let import = imports(&fs::read_to_string(&header)?)?;
         let generated = bindgen::builder()
             .header(header.to_string_lossy())
             .allowlist_file(format!(".*params.{name}\\.h"))

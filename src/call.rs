@@ -39,6 +39,8 @@ pub struct Call {
     pub(crate) jitter: Option<[usize; 2]>,
     /// Queries, then keys.
     pub(crate) patch_text: Option<[RawView; 2]>,
+    /// Whether these very inputs are routed and then attended to with one scratch, so that what was packed holds.
+    pub(crate) just_routed: bool,
 }
 
 /// The rows to recompute. The batch and head axes broadcast.
@@ -71,6 +73,7 @@ impl<'a, T, D> Inputs<'a, T, D> {
             budget: None,
             jitter: None,
             patch_text: None,
+            just_routed: false,
         };
         Self { call, borrow: PhantomData }
     }

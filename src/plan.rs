@@ -124,7 +124,7 @@ impl<T, D: Device> Plan<T, D> {
     /// Routes, then attends. The routing is left in [`Workspace::routing`].
     pub fn run<'a>(
         &self,
-        inputs: Inputs<'_, T, D>,
+        mut inputs: Inputs<'_, T, D>,
         outputs: impl Into<Outputs<'a, T, D>>,
         workspace: &mut Workspace<D>,
     ) -> Result<()>
@@ -134,6 +134,7 @@ impl<T, D: Device> Plan<T, D> {
         let outputs = outputs.into();
         outputs.raw.check(&self.spec, self.device.identity())?;
         self.check_made_here("workspace", &workspace.routing)?;
+        inputs.call.just_routed = true;
         self.fill(inputs, &mut workspace.routing, false, &mut workspace.scratch)?;
         self.attend_checked(inputs, &workspace.routing, outputs, &mut workspace.scratch)
     }

@@ -1,9 +1,11 @@
-// Attention for one tile of query rows: the one loop behind every method.
+// Attention for one tile of query rows: the one loop behind every method at full precision.
 //
 // DIM is the head dimension rounded up, and ROWS the queries in a tile.
 // ptx: ELEMENT=f16,bf16 DIM=64,96,128 ROWS=64,128
 // ptx: ELEMENT=f16,bf16 DIM=160,192,256 ROWS=64
 
+#include "../common/profile.cuh"
+#include "shared/output.cuh"
 #include "shared/softmax.cuh"
 #include "shared/stage.cuh"
 
@@ -28,10 +30,9 @@ struct Shared {
     // Also the output's way to global memory.
     QueryTile q;
     char room_for_stage[kHoldsQueries ? 16 : sizeof(Stage<kKeys>)];
-    uint32_t query_rows[kRows];
-    // These are here because the loop has no registers to spare.
-    Work work;
+    Assignment<kRows> assignment;
     Cursor cursor;
+    Compactor compactor;
 
     DEVICE Stage<kKeys>& stage() { return *reinterpret_cast<Stage<kKeys>*>(kHoldsQueries ? q.bytes : room_for_stage); }
 };
@@ -47,7 +48,7 @@ class Block {
     Softmax<kSlabs, kDim> softmax;
 
 public:
-    DEVICE Block(const AttentionParams& p, Shared& shared) : p(p), shared(shared), work(shared.work), softmax(p.scale) {}
+    DEVICE Block(const AttentionParams& p, Shared& shared) : p(p), shared(shared), work(shared.assignment.work), softmax(p.scale) {}
 
     DEVICE void run() {
         load_queries();
@@ -55,7 +56,9 @@ public:
         for (Cursor cursor = {kCentroids, 0}; cursor.source < kSources; cursor = {cursor.source + 1, 0}) {
             if (cursor.source == kPatchTextBefore && work.patch_text == kNone) cursor.source = kTokens;
             while (cursor.done < KeyList(p, work, cursor.source).count) cursor = attend_to_next_stage(cursor);
-            if (cursor.source == kCentroids && work.centroids && p.tail.covariance.data) add_first_order_term();
+            if (cursor.source != kCentroids || !work.centroids) continue;
+            if (p.tail.covariance.data) add_first_order_term();
+            add_key_centre();
         }
         store();
     }
@@ -96,13 +99,18 @@ private:
         const uint32_t first = list.first + cursor.done, left = list.count - cursor.done;
         // A ragged end is left to one biased stage.
         const uint32_t most = Stage<kKeys>::kBiasedKeys, whole = left % kKeys == 0 ? left : left / most * most;
-        const uint32_t plain = cursor.source == kTokens ? min(whole, Stage<kKeys>::kPlainKeys) : 0;
-        const uint32_t count = plain ? plain : min(left, most);
+        uint32_t plain = cursor.source == kTokens ? min(whole, Stage<kKeys>::kPlainKeys) : 0;
+        uint32_t count = plain ? plain : min(left, most), taken = count;
 
         shared.stage().fill(p, work, cursor.source, first, count);
+        if (p.key_mask.live && cursor.source != kCentroids && (!plain || shared.stage().has_masked(p, work, count))) {
+            plain = 0, taken = min(count, most);
+            count = shared.stage().drop_masked(p, work, list.first_token, taken, shared.compactor);
+            if (count == 0) return {cursor.source, cursor.done + taken};
+        }
         if (!plain) shared.stage().fill_bias(p, work, cursor.source, first, count);
         __syncthreads();
-        if (threadIdx.x == 0) shared.cursor = {cursor.source, cursor.done + count};
+        if (threadIdx.x == 0) shared.cursor = {cursor.source, cursor.done + taken};
         if (plain) {
             attend_to_stage<false>({list.keys, p.k.token_stride}, {list.values, p.v.token_stride}, count);
         } else {
@@ -111,7 +119,7 @@ private:
         return shared.cursor;
     }
 
-    // out += scale · (the tail's weight) · q·C, where the rows of Cᵀ take the place of keys. It goes by a few
+    // out += (the tail's weight) · q·C, where the rows of Cᵀ take the place of keys. It goes by a few
     // channels at a time, to need fewer registers than the loop.
     DEVICE void add_first_order_term() {
         constexpr int kChannels = 32;
@@ -121,17 +129,36 @@ private:
             Accumulator<kSlabs, kChannels> term = {};
             add_query_key_products(term, first % kKeys / 16);
 
-            float factor[kSlabs][2];
-            softmax.for_rows([&](int slab, int half) {
-                factor[slab][half] = softmax.total_weight(slab, half) * p.scale.natural;
+            float weight[kSlabs][2];
+            for_rows<kSlabs>([&](int slab, int half) { weight[slab][half] = softmax.total_weight(slab, half); });
+            const float4* pairs = row_of<float4>(p.tail.covariance_terms, work.batch, work.kv_head, 0) + fresh_thread() % 4;
+            repeat<kChannels / 8>([&](int group) {
+                const float4 pair = pairs[min(first + 8 * group, p.head_dim - 8) / 2];
+                for_rows<kSlabs>([&](int slab, int half) {
+                    float(&terms)[2] = term.at[slab][group][half];
+                    terms[0] = fmaf(terms[0], pair.x, pair.y), terms[1] = fmaf(terms[1], pair.z, pair.w);
+                });
             });
             softmax.out.for_each([&](float& out, int slab, int half, int group, int column) {
                 constexpr int kGroups = kChannels / 8;
                 if (first != group / kGroups * kChannels) return;
-                out = fmaf(term.at[slab][group % kGroups][half][column], factor[slab][half], out);
+                out = fmaf(term.at[slab][group % kGroups][half][column], weight[slab][half], out);
             });
         }
         __syncthreads();
+    }
+
+    // Centroids lack the head's mean key, whose rounding would swamp what tells them apart. Its score, the same for
+    // all of them, is added to their reference.
+    DEVICE void add_key_centre() {
+        const float2* centre = reinterpret_cast<const float2*>(Profile::of(p.profiles, work.flat_kv_head(p)).key_centre) + fresh_thread() % 4;
+        float scores[kSlabs][2][2] = {};
+        repeat<kSteps>([&](int step) {
+            const float2 front = centre[8 * step], back = centre[8 * step + 4];
+            const uint32_t pairs[2] = {T::pack(front.x, front.y), T::pack(back.x, back.y)};
+            repeat<kSlabs>([&](int slab) { mma(T{}, scores[slab], queries(slab, step), pairs); });
+        });
+        for_rows<kSlabs>([&](int slab, int half) { softmax.reference[slab][half] += scores[slab][half][0]; });
     }
 
     DEVICE void fetch_covariance(uint32_t first) {
@@ -147,21 +174,20 @@ private:
     template <int kColumns>
     DEVICE void add_query_key_products(Accumulator<kSlabs, kColumns>& sum, int key_slab = 0) const {
         add_product<T, kSteps>(
-            sum,
-            [&](int slab, int step) {
-                return kHoldsQueries && step < kHeldSteps ? held_queries[slab][step] : shared.q.left(first_slab + slab, step);
-            },
+            sum, [&](int slab, int step) { return queries(slab, step); },
             [&](int step, int i) { return shared.k.right_transposed(key_slab + i, step); });
     }
 
-    DEVICE uint32_t slab_row(int slab) const { return (first_slab + slab) * 16; }
+    DEVICE Fragment queries(int slab, int step) const {
+        return kHoldsQueries && step < kHeldSteps ? held_queries[slab][step] : shared.q.left(first_slab + slab, step);
+    }
 
     DEVICE void load_queries() {
         const Tensor& q = work.is_patch_text ? p.patches.text_q : p.q;
         uint32_t rows[QueryTile::kPasses];
         repeat<QueryTile::kPasses>([&](int pass) {
             // A spare row computes something that is never stored.
-            const uint32_t row = shared.query_rows[copy_row(pass)];
+            const uint32_t row = shared.assignment.query_rows[copy_row(pass)];
             rows[pass] = row == kNone ? 0 : row;
         });
         shared.q.fetch({row_of<char>(q, work.batch, work.head, 0), q.token_stride}, rows, p.head_dim);
@@ -186,46 +212,8 @@ private:
     DEVICE void store() {
         float lse[kSlabs][2];
         softmax.finish(lse, p.scale);
-        if (work.partial_row == kNone) {
-            store_final(lse);
-        } else {
-            store_partial(lse);
-        }
-    }
-
-    DEVICE void store_final(const float (&lse)[kSlabs][2]) {
-        softmax.for_rows([&](int slab, int half) {
-            const uint32_t first_row = slab_row(slab) + 8 * half, token = shared.query_rows[first_row + lane() / 4];
-            repeat<kDim / 8>([&](int group) {
-                const float* pair = softmax.out.at[slab][group][half];
-                shared.q.put_pair(first_row, group, T::pack(pair[0], pair[1]));
-            });
-            if (p.lse.data && token != kNone && lane() % 4 == 0) {
-                *row_of<float>(p.lse, work.batch, work.head, token) = lse[slab][half];
-            }
-        });
-        __syncthreads();
-        const GlobalRows out(row_of<char>(p.out, work.batch, work.head, 0), p.out.token_stride);
-        repeat<QueryTile::kPasses>([&](int pass) {
-            const uint32_t token = shared.query_rows[copy_row(pass)];
-            repeat<QueryTile::kPanels>([&](int panel) {
-                if (token == kNone || !QueryTile::piece_exists(panel, p.head_dim)) return;
-                *reinterpret_cast<uint4*>(out[token] + panel * QueryTile::kRowBytes) = shared.q.piece(pass, panel);
-            });
-        });
-    }
-
-    DEVICE void store_partial(const float (&lse)[kSlabs][2]) {
-        const uint64_t first = head_start(p, work.batch, work.head, p.partials.rows) + work.partial_row;
-        softmax.for_rows([&](int slab, int half) {
-            const uint32_t row = slab_row(slab) + 8 * half + lane() / 4;
-            if (shared.query_rows[row] == kNone) return;
-            float2* out = reinterpret_cast<float2*>(p.partials.out + (first + row) * p.head_dim) + lane() % 4;
-            repeat<kDim / 8>([&](int group) {
-                const float* pair = softmax.out.at[slab][group][half];
-                if (8 * group < p.head_dim) out[4 * group] = {pair[0], pair[1]};
-            });
-            if (lane() % 4 == 0) p.partials.lse[first + row] = lse[slab][half];
+        Output<kRows, kDim>{p, shared.assignment, first_slab, softmax.out, lse}.store(shared.q, [](float low, float high) {
+            return pack_saturated<T>(low, high);
         });
     }
 };
@@ -235,10 +223,5 @@ DYNAMIC_SHARED(attend, sizeof(Shared))
 KERNEL(kThreads, kResidentBlocks) attend(const __grid_constant__ AttentionParams p) {
     extern __shared__ __align__(128) char memory[];
     Shared& shared = *reinterpret_cast<Shared*>(memory);
-
-    const Work work(p);
-    const uint32_t query = threadIdx.x < kRows ? work.query(p, threadIdx.x) : kNone;
-    if (threadIdx.x < kRows) shared.query_rows[threadIdx.x] = query;
-    if (threadIdx.x == 0) shared.work = work;
-    if (__syncthreads_or(query != kNone)) Block(p, shared).run();
+    if (shared.assignment.take(p, false)) Block(p, shared).run();
 }

@@ -24,7 +24,7 @@ KERNEL(32 * kWarps) merge(const MergeParams p) {
         Partial sum;
         sum.merge(ELEMENT::unpack(out[pair]), first_lse);
         sum.merge(ELEMENT::unpack(other_out[pair]), other_lse);
-        out[pair] = ELEMENT::pack(sum.out.x, sum.out.y);
+        out[pair] = pack_saturated<ELEMENT>(sum.out.x, sum.out.y);
         if (pair == 0) *lse = sum.lse;
     }
 }

@@ -5,14 +5,16 @@ use std::f64::consts::LOG2_E;
 use super::device::Cuda;
 use super::kernel::Kernel;
 use super::params::attention::{
-    AttentionParams, BlockMask, ChosenRows, ListedTile, Partials, PatchAxis, Patches, Scale, TailTerms,
+    AttentionParams, BlockMask, ChosenRows, ListedTile, Partials, PatchAxis, Patches, Scale,
 };
+use super::params::key_mask::KeyMask;
 use super::params::require_half;
 use super::params::tensor::Tensor;
 use super::tables::Tables;
 use super::tiling::Tiling;
 use crate::backend::RawRouting;
 use crate::call::{Call, RawOutputs};
+use crate::element::DType;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::Buffer;
 use crate::methods::windows::{Axis, WindowPattern};
@@ -27,6 +29,7 @@ pub struct Attender {
     tiling: Tiling,
     listed: Buffer<[u32; 6], Cuda>,
     shared_keys: Buffer<u32, Cuda>,
+    shared_bits: Buffer<u64, Cuda>,
 }
 
 /// Room for results over part of a row's keys.
@@ -44,7 +47,7 @@ impl PartialResults {
 impl Attender {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         require_half(spec.dtype)?;
-        let tiling = Tiling::new(spec, device.has_large_shared_memory());
+        let tiling = Tiling::new(spec, device.has_large_shared_memory())?;
         let words = |tile: &ListedTile| {
             [tile.first_query, tile.queries, tile.first_key, tile.keys, tile.shared, tile.shared_before]
         };
@@ -53,12 +56,15 @@ impl Attender {
             return Err(Error::Overflow(format!("{partial_rows} partial rows a head")));
         }
         let join = (partial_rows > 0).then(|| device.kernel(&format!("join_{}", spec.dtype), "join"));
+        let loop_for = |operands: &str| {
+            device.kernel(&format!("attention_{operands}_{}_{}", tiling.dim, tiling.rows), "attend")
+        };
         Ok(Self {
-            attend: device
-                .kernel(&format!("attention_{}_{}_{}", spec.dtype, tiling.dim, tiling.rows), "attend")?,
+            attend: if spec.is_int8() { loop_for("int8")? } else { loop_for(&spec.dtype.to_string())? },
             join: join.transpose()?,
             listed: Buffer::from_slice(device, &tiling.listed.iter().map(words).collect::<Vec<_>>())?,
             shared_keys: Buffer::from_slice(device, &tiling.shared_keys)?,
+            shared_bits: Buffer::from_slice(device, &tiling.shared_bits(spec))?,
             tiling,
         })
     }
@@ -72,7 +78,7 @@ impl Attender {
         })
     }
 
-    /// Everything that the kernels need but the tail. Refuses views that they cannot read.
+    /// Everything that the kernels need but what packing leaves. Refuses views that they cannot read.
     pub fn params(
         &self,
         spec: &Spec,
@@ -83,11 +89,10 @@ impl Attender {
         partials: &PartialResults,
     ) -> Result<AttentionParams> {
         let (shape, by_blocks) = (spec.shape(), spec.method().selects_blocks());
-        // Without a mask, an order changes nothing.
-        let [query_order, key_order] =
-            if by_blocks { tables.orders(spec, routing) } else { Default::default() };
+        let [query_order, key_order] = tables.orders(spec, routing);
         let packs_rows = !by_blocks && spec.pattern.is_none();
         let items = self.tiling.items(spec, routing.windows.as_ref());
+        let (first_long_item, long_items) = self.tiling.long_items(spec);
         Ok(AttentionParams {
             q: Tensor::of_vectors("q", &call.q)?,
             k: Tensor::of_vectors("k", &call.k)?,
@@ -104,7 +109,11 @@ impl Attender {
             // A count this large is refused by the launch.
             items: items.try_into().unwrap_or(u32::MAX),
             tile_rows: self.tiling.rows as u32,
+            long_items: long_items as u32,
+            first_long_item: first_long_item as u32,
             key_lengths: tables.key_lengths(),
+            key_mask: KeyMask::of(call),
+            is_bf16: (spec.dtype == DType::BF16).into(),
             scale: Scale::new(spec.scale),
             query_order,
             key_order,
@@ -114,10 +123,10 @@ impl Attender {
                 words: spec.mask_words() as u32,
                 block_log2: spec.block().ilog2(),
             },
-            tail: TailTerms::default(),
             listed: self.listed.address(),
             listed_count: self.listed.len() as u32,
             shared_keys: self.shared_keys.address(),
+            shared_bits: self.shared_bits.address(),
             patches: routing.windows.map(|w| self.patches(spec, &w, call)).transpose()?.unwrap_or_default(),
             chosen: match packs_rows {
                 true => ChosenRows { flags: 0, list: routing.row_list, counts: routing.row_counts },
@@ -129,6 +138,7 @@ impl Attender {
                 rows: self.tiling.partial_rows(spec).0 as u32,
                 split_tiles: self.tiling.split_tiles as u32,
             },
+            ..AttentionParams::default()
         })
     }
 

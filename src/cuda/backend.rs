@@ -9,9 +9,8 @@ use super::tables::Tables;
 use crate::backend::{Backend, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
 use crate::device::Device;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::layout::RawView;
-use crate::methods::method::Precision;
 use crate::spec::Spec;
 
 pub struct Prepared {
@@ -35,18 +34,11 @@ impl Device for Cuda {
     }
 }
 
-fn refuse_key_mask(call: &Call) -> Result<()> {
-    call.key_mask.map_or(Ok(()), |_| Err(Error::Unsupported("the GPU takes no key mask yet".into())))
-}
-
 impl Backend for Cuda {
     type Prepared = Prepared;
     type Scratch = Scratch;
 
     fn prepare(&self, spec: &Spec) -> Result<Prepared> {
-        if spec.method().precision != Precision::Full {
-            return Err(Error::Unsupported("the GPU has no int8 precision yet: use full, or the CPU".into()));
-        }
         let attender = Attender::new(self, spec)?;
         merge_kernel(self, spec.dtype)?;
         Ok(Prepared { attender, router: Router::new(self, spec)?, tables: Tables::new(self, spec)? })
@@ -70,7 +62,6 @@ impl Backend for Cuda {
         keep_order: bool,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        refuse_key_mask(call)?;
         for (name, view) in [("q", &call.q), ("k", &call.k), ("v", &call.v)] {
             Tensor::of_vectors(name, view)?;
         }
@@ -88,13 +79,15 @@ impl Backend for Cuda {
         outputs: &RawOutputs,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        refuse_key_mask(call)?;
         let Prepared { attender, router, tables } = prepared;
         let mut params = attender.params(spec, tables, call, routing, outputs, &scratch.partials)?;
         // SAFETY: the caller checked the views against `spec`, and `params` checked their alignment.
         unsafe {
-            params.tail =
-                router.tail(&Job { device: self, spec, tables, call, routing }, &mut scratch.router)?;
+            router.pack(
+                &Job { device: self, spec, tables, call, routing },
+                &mut scratch.router,
+                &mut params,
+            )?;
             attender.launch(self, spec, &params)
         }
     }

@@ -1,7 +1,7 @@
 //! The plan's key lengths and fixed orders, on the device.
 
 use super::device::Cuda;
-use super::params::attention::TokenOrder;
+use super::params::token_order::TokenOrder;
 use crate::backend::RawRouting;
 use crate::error::Result;
 use crate::memory::Buffer;
@@ -40,7 +40,10 @@ impl Tables {
             head_stride: head as u64,
         };
         let fixed = order(self.tokens.address(), 0, 0);
-        if spec.orders_by_content() {
+        if !spec.method().selects_blocks() {
+            // Without a mask, an order changes nothing.
+            Default::default()
+        } else if spec.orders_by_content() {
             let queries = order(routing.query_order, shape.heads * shape.queries, shape.queries);
             [queries, order(routing.key_order, shape.kv_heads * shape.keys, shape.keys)]
         } else if self.padded_keys.is_empty() {

@@ -1,14 +1,19 @@
 //! How a problem is cut into thread blocks for the attention kernel.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::params::attention::ListedTile;
+use crate::error::{Error, Result};
 use crate::methods::frames::{FramePattern, FrameTile};
+use crate::methods::method::Precision;
 use crate::methods::windows::WindowPattern;
 use crate::spec::{Pattern, Spec};
 
 /// The head dimensions that csrc/attention/attention.cu is compiled for. Others are padded with zeros to the next.
 const DIMS: [usize; 6] = [64, 96, 128, 160, 192, 256];
+/// The same for the integer loop.
+const INT8_DIMS: [usize; 2] = [64, 128];
 /// Enough blocks to occupy a large GPU. A constant, and counted for one batch item, so that results depend
 /// neither on the GPU nor on the batch.
 const BUSY_BLOCKS: usize = 256;
@@ -26,10 +31,23 @@ pub struct Tiling {
     pub shared_keys: Vec<u32>,
 }
 
+impl Spec {
+    /// Whether the products may be in 8 bits.
+    pub(super) fn is_int8(&self) -> bool {
+        self.method().precision == Precision::Int8
+    }
+}
+
 impl Tiling {
-    pub fn new(spec: &Spec, has_large_shared_memory: bool) -> Self {
+    pub fn new(spec: &Spec, has_large_shared_memory: bool) -> Result<Self> {
         let shape = spec.shape();
-        let dim = DIMS.into_iter().find(|&dim| dim >= shape.head_dim).unwrap_or(shape.head_dim);
+        let dims: &[usize] = if spec.is_int8() { &INT8_DIMS } else { &DIMS };
+        let dim = *dims.iter().find(|&&dim| dim >= shape.head_dim).ok_or_else(|| {
+            Error::Unsupported(format!(
+                "the head dimension is {}, but a GPU takes at most 128 in int8: use the full precision",
+                shape.head_dim
+            ))
+        })?;
         // Tall tiles halve the traffic for keys, but pay only if they are filled and two fit a multiprocessor.
         let alike = match &spec.pattern {
             _ if spec.method().selects_blocks() => spec.block(),
@@ -39,7 +57,7 @@ impl Tiling {
             }
             None => shape.queries,
         };
-        let tallest_dim = if has_large_shared_memory { 128 } else { 64 };
+        let tallest_dim = if has_large_shared_memory || spec.is_int8() { 128 } else { 64 };
         let rows = if alike > 64 && dim <= tallest_dim { 128 } else { 64 };
 
         let mut tiling = Self { dim, rows, split_tiles: 0, listed: Vec::new(), shared_keys: Vec::new() };
@@ -49,7 +67,30 @@ impl Tiling {
             None if !spec.method().selects_blocks() => tiling.allow_splits(spec),
             _ => {}
         }
-        tiling
+        tiling.listed.sort_by_key(|tile| Reverse(tile.keys + tile.shared));
+        Ok(tiling)
+    }
+
+    /// The first of a head's items that hold text, and so see every key, and how many do, counting round.
+    pub fn long_items(&self, spec: &Spec) -> (usize, usize) {
+        if !spec.method().selects_blocks() {
+            let sees_all = |tile: &&ListedTile| (tile.keys + tile.shared) as usize == spec.shape().keys;
+            return (0, self.listed.iter().take_while(sees_all).count());
+        }
+        let (scored, items) = (spec.query_blocks().scored, self.items(spec, None));
+        let [start, end] =
+            [scored.start, scored.end].map(|block| (block * spec.block() / self.rows).min(items));
+        (end, items - (end - start))
+    }
+
+    /// For the integer loop: a bit for each key of a pattern, set if it is shared.
+    pub fn shared_bits(&self, spec: &Spec) -> Vec<u64> {
+        if !spec.is_int8() || self.shared_keys.is_empty() {
+            return Vec::new();
+        }
+        let mut bits = vec![0; spec.shape().keys.div_ceil(64)];
+        self.shared_keys.iter().for_each(|&token| bits[token as usize / 64] |= 1 << (token % 64));
+        bits
     }
 
     /// The work items of one patch, and how many of them hold its own text.

@@ -25,27 +25,34 @@ fn simulating<T>(change: impl FnOnce(&mut Settings), work: impl FnOnce() -> T) -
     with_settings(settings, work)
 }
 
-/// The element type, head dimension and tile height of every attention module in ptx/.
-fn shipped_variants() -> Vec<(DType, usize, usize)> {
+/// The precision, element type, head dimension and tile height of an attention module.
+type Variant = (Precision, DType, usize, usize);
+
+fn shipped_variants() -> Vec<Variant> {
     let variant = |line: &str| {
         let name = line.strip_prefix("module attention_")?.split(' ').next()?;
-        let [dtype, dim, rows] = name.split('_').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        Some((
-            if dtype == "f16" { DType::F16 } else { DType::BF16 },
-            dim.parse().unwrap(),
-            rows.parse().unwrap(),
-        ))
+        let [operands, dim, rows] = name.split('_').collect::<Vec<_>>()[..] else { panic!("{line}") };
+        let (precision, dtype) = match operands {
+            "int8" => (Precision::Int8, if rows == "64" { DType::F16 } else { DType::BF16 }),
+            "f16" => (Precision::Full, DType::F16),
+            _ => (Precision::Full, DType::BF16),
+        };
+        Some((precision, dtype, dim.parse().unwrap(), rows.parse().unwrap()))
     };
-    include_str!("../../ptx/attention/manifest").lines().filter_map(variant).collect()
+    let manifests =
+        [include_str!("../../ptx/attention/manifest"), include_str!("../../ptx/attention_int8/manifest")];
+    manifests.into_iter().flat_map(str::lines).filter_map(variant).collect()
 }
 
-/// Reaches the plain loop, the biased loop, the first-order term and both kinds of store.
-fn verify_variant(device: &Cuda, (dtype, dim, rows): (DType, usize, usize)) {
+/// Reaches both forms of the loop, the first-order term and both kinds of store.
+fn verify_variant(device: &Cuda, (precision, dtype, dim, rows): Variant) {
     let case = Case::new(Shape::new([1, 1, rows + 3, dim]).with_keys(3 * rows + 5), dtype, 1);
     let with_tail = Method::mask().with_block(rows).with_tail(Tail::Hybrid).with_tail_group(32);
-    case.masked(with_tail, |row, column| column == 0 || column == 2 + row).verify(device);
+    case.masked(with_tail.with_precision(precision), |row, column| column == 0 || column == 2 + row)
+        .verify(device);
     let few_rows = Shape::new([1, 1, rows / 2 + 1, dim - 8]).with_keys(1024);
-    Case::new(few_rows, dtype, 2).with(|attention| attention.scale(-0.1)).verify_dense(device);
+    let dense = Method::dense().with_precision(precision);
+    Case::new(few_rows, dtype, 2).with(|attention| attention.method(dense).scale(-0.1)).verify(device);
 }
 
 #[test]
@@ -60,7 +67,7 @@ fn every_shipped_variant_is_right_and_has_no_bank_conflicts() {
     for &variant in &variants {
         let ((), recording) = record(|| verify_variant(&a100, variant));
         for launch in recording.launches.iter().filter(|launch| launch.kernel == "attend") {
-            distinct.insert((variant.0 == DType::F16, launch.lines.len()));
+            distinct.insert((variant.1 == DType::F16, launch.lines.len()));
             conflicts += launch.total().bank_conflicts;
         }
     }

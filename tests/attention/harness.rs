@@ -11,16 +11,8 @@ pub trait TestDevice: Device {
     const ALIGNMENT: usize;
     /// Random cases per property.
     const CASES: u32;
-    const PRECISIONS: &[Precision] = &[Precision::Full, Precision::Int8];
-    const KEY_MASKS: bool = true;
-
-    fn supports_int8(&self) -> bool {
-        Self::PRECISIONS.contains(&Precision::Int8)
-    }
-
-    fn supports_key_masks(&self) -> bool {
-        Self::KEY_MASKS
-    }
+    /// The largest head dimension in 8 bits.
+    const INT8_DIM: usize;
 
     /// The most precise type.
     fn dtype(&self) -> DType {
@@ -37,6 +29,7 @@ impl TestDevice for Cpu {
     const DTYPES: &[DType] = &[DType::F32, DType::F16, DType::BF16];
     const ALIGNMENT: usize = 1;
     const CASES: u32 = 60;
+    const INT8_DIM: usize = 256;
 }
 
 #[cfg(feature = "cuda")]
@@ -44,8 +37,7 @@ impl TestDevice for Cuda {
     const DTYPES: &[DType] = &[DType::F16, DType::BF16];
     const ALIGNMENT: usize = 8;
     const CASES: u32 = 24;
-    const PRECISIONS: &[Precision] = &[Precision::Full];
-    const KEY_MASKS: bool = false;
+    const INT8_DIM: usize = 128;
 }
 
 pub fn cpus() -> impl Iterator<Item = Cpu> {
@@ -60,16 +52,8 @@ pub fn gpu() -> Cuda {
 }
 
 /// Makes `name::cpu` and `name::cuda` tests of each function `name(device: &impl TestDevice)`.
-///
-/// After `if method:`, a GPU for which that method is false skips them.
 macro_rules! on_every_device {
-    (if $supported:ident: $($name:ident),* $(,)?) => {$(
-        on_every_device!(@ $name, $supported);
-    )*};
     ($($name:ident),* $(,)?) => {$(
-        on_every_device!(@ $name,);
-    )*};
-    (@ $name:ident, $($supported:ident)?) => {
         mod $name {
             #[test]
             fn cpu() {
@@ -79,14 +63,10 @@ macro_rules! on_every_device {
             #[cfg(feature = "cuda")]
             #[test]
             fn cuda() {
-                let gpu = $crate::harness::gpu();
-                $(if !$crate::harness::TestDevice::$supported(&gpu) {
-                    return ptx_sim::say_skipped(format_args!("{} is false on a GPU", stringify!($supported)));
-                })?
-                super::$name(&gpu);
+                super::$name(&$crate::harness::gpu());
             }
         }
-    };
+    )*};
 }
 
 /// SplitMix64.

@@ -8,13 +8,13 @@ use crate::hard::{bases, error_of, hard_inputs};
 use crate::harness::*;
 
 on_every_device!(
-    if supports_int8:
     hard_inputs_stay_within_three_percent,
     constant_values_come_back,
     zeros_give_zeros,
     shifting_keys_and_scaling_values_change_only_rounding,
     nothing_in_padding_or_a_dropped_block_matters,
     shards_of_keys_merge,
+    a_query_or_key_that_is_not_finite_shows,
 );
 
 fn int8() -> Method {
@@ -107,19 +107,16 @@ fn shards_of_keys_merge(device: &impl TestDevice) {
     assert!(error < 0.025, "{error}");
 }
 
-#[test]
-fn a_query_or_key_that_is_not_finite_shows() {
-    for cpu in cpus() {
-        let case = Case::new(Shape::new([1, 1, 70, 16]), DType::F32, 6).method(int8());
-        let spoil = |x| map(x, |index, value| if index == [0, 0, 9, 3] { f64::NAN } else { value });
-        let spoilt_rows = |case: Case| {
-            let o = case.run(&cpu).o;
-            Vec::from_iter((0..70).filter(|&row| o.row(0, 0, row)[3].is_nan()))
-        };
-        assert_eq!(spoilt_rows(Case { q: spoil(&case.q), ..case.clone() }), [9]);
-        assert_eq!(spoilt_rows(Case { k: spoil(&case.k), ..case.clone() }).len(), 70);
-        assert_eq!(spoilt_rows(Case { v: spoil(&case.v), ..case.clone() }).len(), 70);
-    }
+fn a_query_or_key_that_is_not_finite_shows(device: &impl TestDevice) {
+    let case = Case::new(Shape::new([1, 1, 70, 16]), device.dtype(), 6).method(int8());
+    let spoil = |x| map(x, |index, value| if index == [0, 0, 9, 3] { f64::NAN } else { value });
+    let spoilt_rows = |case: Case| {
+        let o = case.run(device).o;
+        Vec::from_iter((0..70).filter(|&row| o.row(0, 0, row)[3].is_nan()))
+    };
+    assert_eq!(spoilt_rows(Case { q: spoil(&case.q), ..case.clone() }), [9]);
+    assert_eq!(spoilt_rows(Case { k: spoil(&case.k), ..case.clone() }).len(), 70);
+    assert_eq!(spoilt_rows(Case { v: spoil(&case.v), ..case.clone() }).len(), 70);
 }
 
 #[test]

@@ -6,12 +6,13 @@ use dit_kernels::*;
 use crate::harness::*;
 
 on_every_device!(
-    if supports_key_masks:
     a_mask_is_as_good_as_removing_the_keys,
     masked_keys_cannot_affect_any_method,
     a_query_with_no_keys_gets_zeros,
     a_mask_of_the_wrong_shape_is_refused,
 );
+
+const PRECISIONS: &[Precision] = &[Precision::Full, Precision::Int8];
 
 fn with_mask(case: &Case, keeps: impl Fn(usize, usize) -> bool) -> Case {
     let [batch, _, keys, _] = case.k.shape();
@@ -29,7 +30,7 @@ fn a_mask_is_as_good_as_removing_the_keys(device: &impl TestDevice) {
     removed.problem().dense().check(case.dtype, &masked.o, Some(&masked.lse)).unwrap();
 }
 
-fn masked_keys_cannot_affect_any_method<D: TestDevice>(device: &D) {
+fn masked_keys_cannot_affect_any_method(device: &impl TestDevice) {
     let case = Case::new(Shape::new([2, 1, 80 + 256, 16]), device.dtype(), 2);
     let case = case.with(|attention| attention.text(80, 0).grid(Grid::new(1, 16, 16)));
     let keeps =
@@ -45,7 +46,7 @@ fn masked_keys_cannot_affect_any_method<D: TestDevice>(device: &D) {
         Method::npa(Windows::new(8, 8)),
     ];
     for (method, &precision) in
-        methods.iter().flat_map(|method| D::PRECISIONS.iter().map(move |it| (method, it)))
+        methods.iter().flat_map(|method| PRECISIONS.iter().map(move |it| (method, it)))
     {
         let case = case.method(method.clone().with_precision(precision));
         let clean = case.verify(device);
@@ -57,9 +58,9 @@ fn masked_keys_cannot_affect_any_method<D: TestDevice>(device: &D) {
     }
 }
 
-fn a_query_with_no_keys_gets_zeros<D: TestDevice>(device: &D) {
+fn a_query_with_no_keys_gets_zeros(device: &impl TestDevice) {
     let case = with_mask(&Case::new(Shape::new([2, 1, 200, 16]), device.dtype(), 3), |batch, _| batch == 1);
-    for &precision in D::PRECISIONS {
+    for &precision in PRECISIONS {
         for method in [Method::dense(), Method::cluster(0.3)] {
             let outcome = case.method(method.with_precision(precision)).verify(device);
             assert_eq!(

@@ -9,11 +9,14 @@ mod cluster;
 mod conventions;
 #[cfg(feature = "cuda")]
 mod cuda;
+#[cfg(feature = "cuda")]
+mod cuda_loops;
 mod dfsattn;
 mod hard;
 mod int8;
 mod key_mask;
 mod long;
+mod magnitudes;
 mod npa;
 mod pisa;
 mod prism;

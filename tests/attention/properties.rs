@@ -50,8 +50,9 @@ fn for_random_draws<D: TestDevice>(seed: u64, test: impl Fn(Draw, &mut Random)) 
             let (batch, kv_heads, group, queries, keys, head_dim) = sizes;
             // Wide heads come singly, to keep the reference quick.
             let (batch, kv_heads) = if head_dim > 96 { (1, 1) } else { (batch, kv_heads) };
-            let precision = *D::PRECISIONS.get(usize::from(seed % 3 == 0)).unwrap_or(&Precision::Full);
-            let masks_keys = D::KEY_MASKS && seed % 4 == 0;
+            let precision =
+                if seed % 3 == 0 && head_dim <= D::INT8_DIM { Precision::Int8 } else { Precision::Full };
+            let masks_keys = seed % 4 == 0;
             Draw {
                 batch,
                 kv_heads,

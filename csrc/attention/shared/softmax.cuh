@@ -13,15 +13,10 @@ struct Softmax {
     // This lane's share of each row's total weight.
     float weight[kSlabs][2];
 
-    template <class Body>
-    static DEVICE void for_rows(Body body) {
-        repeat<kSlabs * 2>([&](int i) { body(i / 2, i % 2); });
-    }
-
     // The first reference is finite, so that a tile of nothing but −∞ gives weights of 0 and no NaN.
     DEVICE explicit Softmax(const Scale& scale) {
         out.for_each([](float& value, int, int, int, int) { value = 0; });
-        for_rows([&](int slab, int half) {
+        for_rows<kSlabs>([&](int slab, int half) {
             reference[slab][half] = scale.floor;
             weight[slab][half] = 0;
         });
@@ -37,11 +32,11 @@ struct Softmax {
         });
         const auto outgrows = [&](int slab, int half) { return top[slab][half] - reference[slab][half] > scale.slack; };
         bool any = false;
-        for_rows([&](int slab, int half) { any |= outgrows(slab, half); });
+        for_rows<kSlabs>([&](int slab, int half) { any |= outgrows(slab, half); });
         if (!__any_sync(kAllLanes, any)) return;
 
         float factor[kSlabs][2];
-        for_rows([&](int slab, int half) {
+        for_rows<kSlabs>([&](int slab, int half) {
             const float raised = row_max(outgrows(slab, half) ? top[slab][half] : reference[slab][half]);
             factor[slab][half] = fast_exp2((reference[slab][half] - raised) * scale.log2);
             reference[slab][half] = raised;
@@ -54,7 +49,7 @@ struct Softmax {
     template <int kKeys>
     DEVICE void weigh(Accumulator<kSlabs, kKeys>& scores, const Scale& scale) {
         float unit[kSlabs][2], offset[kSlabs][2];
-        for_rows([&](int slab, int half) {
+        for_rows<kSlabs>([&](int slab, int half) {
             const bool is_coarse = fabsf(reference[slab][half]) > scale.coarse_from;
             unit[slab][half] = is_coarse ? scale.coarse_log2 : scale.log2;
             offset[slab][half] = reference[slab][half] * unit[slab][half];
@@ -70,7 +65,7 @@ struct Softmax {
     // Divides `out` by the total weights, and gives each row's log-sum-exp.
     DEVICE void finish(float (&lse)[kSlabs][2], const Scale& scale) {
         float inverse[kSlabs][2];
-        for_rows([&](int slab, int half) {
+        for_rows<kSlabs>([&](int slab, int half) {
             const float total = total_weight(slab, half);
             inverse[slab][half] = total == 0 ? 0 : __fdividef(1, total);
             lse[slab][half] = total == 0 ? minus_infinity()

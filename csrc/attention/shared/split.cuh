@@ -1,13 +1,11 @@
 // How a head's rows and keys are shared among blocks when every row sees every key.
 #pragma once
 
-#include "../../common/element.cuh"
 #include "../../common/params/attention.h"
+#include "../../common/warp.cuh"
 
 // Fewer keys would not repay a block's start and its partial result.
 constexpr uint32_t kLeastKeysPerPart = 512;
-
-DEVICE uint32_t divide_up(uint32_t count, uint32_t each) { return (count + each - 1) / each; }
 
 DEVICE uint32_t key_length(const AttentionParams& p, uint32_t batch) {
     return p.key_lengths ? p.key_lengths[batch] : p.keys;

@@ -6,10 +6,6 @@
 
 #include "work.cuh"
 
-// The places that a block's keys come from, in the order visited. The tail is first, so that its first-order
-// term can use the tail's weight before any exact key adds to it.
-enum Source { kCentroids, kPatchTextBefore, kPatchTextAfter, kTokens, kSources };
-
 // How far a block has come.
 struct Cursor {
     int source;
@@ -19,6 +15,8 @@ struct Cursor {
 // The keys of one source: `count` positions from `first`, and the tensors that their rows index.
 struct KeyList {
     uint32_t first, count;
+    // The token of row 0, unless the rows are centroids.
+    uint32_t first_token;
     char *keys, *values;
     uint32_t key_stride, value_stride;
 
@@ -29,7 +27,7 @@ struct KeyList {
             key_stride = k.token_stride;
             value_stride = v.token_stride;
         };
-        first = 0;
+        first = first_token = 0;
         if (source == kTokens) {
             read(p.k, 0, p.v, 0);
             first = work.first_position;
@@ -41,6 +39,7 @@ struct KeyList {
             const bool after = source == kPatchTextAfter;
             const uint32_t token = after ? p.keys - p.text_after : 0, length = after ? p.text_after : p.text_before;
             read(p.patches.text_k, work.patch_text + (after ? p.text_before : 0), p.v, token);
+            first_token = token;
             count = min(length, max(work.key_length, token) - token);
         }
     }
@@ -90,6 +89,35 @@ struct alignas(16) Stage {
         });
     }
 
+    // Whether a key mask hides any of the `count` keys that `fill` has listed. For the whole block.
+    DEVICE bool has_masked(const AttentionParams& p, const Work& work, uint32_t count) const {
+        bool found = false;
+#pragma unroll 4
+        for (uint32_t entry = fresh_thread(); entry < divide_up(count, kKeys) * kKeys; entry += kThreads) {
+            found |= !is_live(p.key_mask, work.batch, entries[entry]);
+        }
+        return __syncthreads_or(found);
+    }
+
+    // Takes the masked keys out of the first `count`, which fit a biased stage, and returns how many are left. So they
+    // are never read, and cost nothing. For the whole block.
+    DEVICE uint32_t drop_masked(const AttentionParams& p, const Work& work, uint32_t first_token, uint32_t count, Compactor& compactor) {
+        uint32_t* live = entries + kBiasedKeys;
+        uint32_t left = 0;
+        __syncthreads();
+#pragma unroll 1
+        for (uint32_t done = 0; done < count; done += kThreads) {
+            const uint32_t entry = done + fresh_thread(), row = entries[entry];
+            const bool is_kept = index_at(entry) < count && is_live(p.key_mask, work.batch, first_token + row);
+            const uint32_t place = compactor.place(is_kept, left);
+            if (is_kept) live[place] = row;
+        }
+        __syncthreads();
+        fill_with<1>(left, [&](uint32_t index) { return live[index]; });
+        __syncthreads();
+        return left;
+    }
+
     DEVICE void fill_bias(const AttentionParams& p, const Work& work, int source, uint32_t first, uint32_t count) {
 #pragma unroll 2
         for (uint32_t entry = fresh_thread(); entry < divide_up(count, kKeys) * kKeys; entry += kThreads) {
@@ -110,14 +138,19 @@ private:
         return *reinterpret_cast<const Value*>(reinterpret_cast<const char*>(entries) + offset + constant);
     }
 
+    // Which of the stage's keys an entry holds.
+    static DEVICE uint32_t index_at(uint32_t entry) {
+        const uint32_t in_tile = entry % kKeys;
+        return entry - in_tile + in_tile / kPasses + in_tile % kPasses * 16;
+    }
+
     // The last key also fills up the last tile: its weight there is 0, and unlike whatever follows it in memory,
     // it cannot bring in a NaN that does not belong. A thread has kBatch look-ups in flight.
     template <int kBatch, class Resolve>
     DEVICE void fill_with(uint32_t count, Resolve resolve) {
 #pragma unroll 1
         for (uint32_t done = 0; done < count; done += kBatch * kThreads) {
-            const uint32_t entry = done + fresh_thread(), in_tile = entry % kKeys;
-            const uint32_t index = entry - in_tile + in_tile / kPasses + in_tile % kPasses * 16;
+            const uint32_t entry = done + fresh_thread(), index = index_at(entry);
             uint32_t rows[kBatch];
             repeat<kBatch>([&](int i) { rows[i] = resolve(min(index + i * kThreads, count - 1)); });
             repeat<kBatch>([&](int i) { entries[entry + i * kThreads] = rows[i]; });

@@ -1,15 +1,11 @@
-// Tiles in shared memory and in registers, and the tensor-core products between them.
+// Tiles of 16-bit elements in shared memory, and their products.
 //
-// A block has four warps. Each owns one or two slabs of 16 query rows. In a slab of results, a lane holds
-// columns 2·(lane % 4) and the next of every eight, for rows lane / 4 and lane / 4 + 8.
+// A block has four warps. Each owns one or two slabs of 16 query rows.
 #pragma once
 
-#include "../../common/element.cuh"
+#include "../../common/mma.cuh"
 
 constexpr int kThreads = 128;
-
-DEVICE uint32_t lane() { return threadIdx.x % 32; }
-DEVICE uint32_t warp() { return threadIdx.x / 32; }
 
 // threadIdx.x, read anew. Whatever is derived from it here cannot be computed early and then held in a
 // register throughout the loop.
@@ -19,77 +15,42 @@ DEVICE uint32_t fresh_thread() {
     return thread;
 }
 
-// Calls `body(i)` for i in 0..kCount, unrolled, so that `i` can index registers.
-template <int kCount, class Body>
-DEVICE void repeat(Body body) {
-#pragma unroll
-    for (int i = 0; i < kCount; ++i) body(i);
+// Calls `body(slab, half)` for each row in which the lane has results.
+template <int kSlabs, class Body>
+DEVICE void for_rows(Body body) {
+    repeat<kSlabs * 2>([&](int i) { body(i / 2, i % 2); });
 }
 
-// Over the four lanes that share a row.
-DEVICE float row_max(float x) {
-    x = fmaxf(x, __shfl_xor_sync(kAllLanes, x, 1));
-    return fmaxf(x, __shfl_xor_sync(kAllLanes, x, 2));
-}
+// Lives in shared memory, and gives the threads that want one consecutive places in a list.
+struct Compactor {
+    uint32_t counts[kThreads / 32];
 
-DEVICE float row_sum(float x) {
-    x += __shfl_xor_sync(kAllLanes, x, 1);
-    return x + __shfl_xor_sync(kAllLanes, x, 2);
-}
-
-// 16×16 elements, as four 8×8 matrices.
-struct Fragment {
-    uint32_t pairs[4];
-};
-
-// A warp's results: [slab][group of 8 columns][row half][column].
-template <int kSlabs, int kColumns>
-struct Accumulator {
-    float at[kSlabs][kColumns / 8][2][2];
-
-    // Calls `body(value, slab, half, group, column)` on every element.
-    template <class Body>
-    DEVICE void for_each(Body body) {
-        repeat<kColumns / 8>([&](int group) {
-            repeat<kSlabs * 4>([&](int i) { body(at[i / 4][group][i / 2 % 2][i % 2], i / 4, i / 2 % 2, group, i % 2); });
-        });
-    }
-
-    // Columns 16·step and on, rounded, as the left operand of a product.
-    template <class T>
-    DEVICE Fragment rounded(int slab, int step) const {
-        Fragment fragment;
-        repeat<4>([&](int i) {
-            const float* pair = at[slab][2 * step + i / 2][i % 2];
-            fragment.pairs[i] = T::pack(pair[0], pair[1]);
-        });
-        return fragment;
+    // For the whole block. `length` grows by the places given.
+    DEVICE uint32_t place(bool wanted, uint32_t& length) {
+        const uint32_t thread = fresh_thread(), votes = __ballot_sync(kAllLanes, wanted);
+        if (thread % 32 == 0) counts[thread / 32] = __popc(votes);
+        __syncthreads();
+        uint32_t place = length + __popc(votes & ((1u << thread % 32) - 1));
+        repeat<kThreads / 32>([&](int other) { place += other < thread / 32 ? counts[other] : 0, length += counts[other]; });
+        __syncthreads();
+        return place;
     }
 };
-
-// sum += left (16×16) · right (16×8)
-#define DEFINE_MMA(T)                                                                                        \
-    DEVICE void mma(T, float (&sum)[2][2], const Fragment& left, const uint32_t* right) {                    \
-        asm volatile("mma.sync.aligned.m16n8k16.row.col.f32." #T "." #T ".f32 "                              \
-                     "{%0,%1,%2,%3},{%4,%5,%6,%7},{%8,%9},{%0,%1,%2,%3};"                                    \
-                     : "+f"(sum[0][0]), "+f"(sum[0][1]), "+f"(sum[1][0]), "+f"(sum[1][1])                    \
-                     : "r"(left.pairs[0]), "r"(left.pairs[1]), "r"(left.pairs[2]), "r"(left.pairs[3]),       \
-                       "r"(right[0]), "r"(right[1]));                                                        \
-    }
-DEFINE_MMA(f16)
-DEFINE_MMA(bf16)
-
-// Waits for this thread's copies, then for the block: afterwards everyone sees every copy, and everyone has
-// finished reading what the next copies will overwrite.
-DEVICE void await_copies() {
-    asm volatile("cp.async.wait_group 0;" ::: "memory");
-    __syncthreads();
-}
 
 // When a tile moves to or from global memory, eight adjacent threads take 16 bytes each of one row, and every
 // thread takes every 16th row.
 DEVICE uint32_t copy_row(int pass) { return threadIdx.x / 8 + 16 * pass; }
 DEVICE uint32_t copy_byte() { return threadIdx.x % 8 * 16; }
+
+// ptxas makes one instruction of this pair, and three of a plain 64-bit multiply and add.
+DEVICE char* row_at(char* first, uint32_t row, uint32_t stride) {
+    char* address;
+    asm("{\n.reg .u32 low,high;\nmov.b64 {low,high},%3;\n"
+        "mad.lo.cc.u32 low,%1,%2,low;\nmadc.hi.u32 high,%1,%2,high;\nmov.b64 %0,{low,high};\n}"
+        : "=l"(address)
+        : "r"(row), "r"(stride), "l"(first));
+    return address;
+}
 
 // Rows in global memory, as one copying thread sees them.
 struct GlobalRows {
@@ -98,15 +59,7 @@ struct GlobalRows {
 
     DEVICE GlobalRows(char* row_zero, uint32_t stride) : first(row_zero + copy_byte()), stride(stride) {}
 
-    // ptxas makes one instruction of this pair, and three of a plain 64-bit multiply and add.
-    DEVICE char* operator[](uint32_t row) const {
-        char* address;
-        asm("{\n.reg .u32 low,high;\nmov.b64 {low,high},%3;\n"
-            "mad.lo.cc.u32 low,%1,%2,low;\nmadc.hi.u32 high,%1,%2,high;\nmov.b64 %0,{low,high};\n}"
-            : "=l"(address)
-            : "r"(row), "r"(stride), "l"(first));
-        return address;
-    }
+    DEVICE char* operator[](uint32_t row) const { return row_at(first, row, stride); }
 };
 
 // 16-bit elements in panels of 64 columns. The 16-byte pieces of a panel's row are permuted by the row's low
@@ -118,7 +71,7 @@ struct alignas(128) SharedTile {
     char bytes[kPanels * kPanelBytes];
 
     static DEVICE uint32_t swizzle(uint32_t row, uint32_t byte) { return row * kRowBytes + (byte ^ row % 8 * 16); }
-    DEVICE uint32_t address() const { return uint32_t(__cvta_generic_to_shared(bytes)); }
+    DEVICE uint32_t address() const { return shared_address(bytes); }
 
     static DEVICE uint32_t copy_offset(int pass, int panel) {
         return swizzle(copy_row(0), copy_byte()) + pass * 16 * kRowBytes + panel * kPanelBytes;
@@ -136,12 +89,10 @@ struct alignas(128) SharedTile {
         repeat<kPasses>([&](int pass) {
             const char* row = from[rows[pass]];
             repeat<kPanels>([&](int panel) {
-                asm volatile("cp.async.cg.shared.global [%0],[%1],16,%2;" ::"r"(address() + copy_offset(pass, panel)),
-                             "l"(row + panel * kRowBytes), "r"(piece_exists(panel, columns) ? 16 : 0)
-                             : "memory");
+                start_copy(address() + copy_offset(pass, panel), row + panel * kRowBytes, piece_exists(panel, columns));
             });
         });
-        asm volatile("cp.async.commit_group;" ::: "memory");
+        commit_copies();
     }
 
     // Rows from 16·slab and columns from 16·step, as the left operand.
@@ -167,19 +118,7 @@ private:
     DEVICE Fragment load(uint32_t lane_row, uint32_t lane_piece, int slab, int step) const {
         const uint32_t in_panel = swizzle(lane_row, 16 * lane_piece) ^ step % 4 * 32;
         const uint32_t address = in_panel + (this->address() + slab * 16 * kRowBytes + step / 4 * kPanelBytes);
-        Fragment f;
-        if constexpr (kTranspose) {
-            asm volatile("ldmatrix.sync.aligned.m8n8.x4.trans.shared.b16 {%0,%1,%2,%3},[%4];"
-                         : "=r"(f.pairs[0]), "=r"(f.pairs[1]), "=r"(f.pairs[2]), "=r"(f.pairs[3])
-                         : "r"(address)
-                         : "memory");
-        } else {
-            asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0,%1,%2,%3},[%4];"
-                         : "=r"(f.pairs[0]), "=r"(f.pairs[1]), "=r"(f.pairs[2]), "=r"(f.pairs[3])
-                         : "r"(address)
-                         : "memory");
-        }
-        return f;
+        return load_matrices<kTranspose>(address);
     }
 };
 

@@ -4,6 +4,7 @@
 // block's rectangle, and a slot leads to a token, through the order.
 #pragma once
 
+#include "../../common/tokens.cuh"
 #include "split.cuh"
 #include "tile.cuh"
 
@@ -20,10 +21,12 @@ struct Rectangle {
     }
 };
 
-// A head's table from slot to token, or null if slots are tokens.
-DEVICE const uint32_t* tokens_of(const TokenOrder& order, uint32_t batch, uint32_t head) {
-    return order.tokens ? order.tokens + batch * order.batch_stride + head * order.head_stride : nullptr;
-}
+// The places that a block's keys come from, in the order visited. The tail is first, so that its first-order
+// term can use the tail's weight before any exact key adds to it.
+enum Source { kCentroids, kPatchTextBefore, kPatchTextAfter, kTokens, kSources };
+
+// Whether keys are chosen by frames or windows.
+DEVICE bool has_pattern(const AttentionParams& p) { return p.listed_count || p.patches.tiles; }
 
 // One row of the block mask. All lanes of a warp call its methods together.
 struct MaskRow {
@@ -79,6 +82,21 @@ private:
     }
 };
 
+// Which work item of which head a block takes. The long items of all heads start first, so that none is left to run
+// alone at the end.
+struct Place {
+    uint32_t batch, head, item;
+
+    DEVICE explicit Place(const AttentionParams& p) {
+        const uint32_t long_blocks = gridDim.x / p.items * p.long_items;
+        const bool is_long = blockIdx.x < long_blocks;
+        const uint32_t index = is_long ? blockIdx.x : blockIdx.x - long_blocks, each = is_long ? p.long_items : p.items - p.long_items;
+        item = (index % each + (is_long ? 0 : p.long_items) + p.first_long_item) % p.items;
+        head = index / each % p.heads;
+        batch = index / each / p.heads;
+    }
+};
+
 // What one block does.
 struct Work {
     uint32_t batch, head, kv_head, key_length;
@@ -88,6 +106,7 @@ struct Work {
     // The keys: by the mask if there is one, else `own`, set after the first `shared_before` of the shared keys.
     MaskRow mask;
     Rectangle own;
+    bool sees_shared;
     uint32_t shared_before;
     uint32_t first_position, end_position;
     // The centroids to visit, if a tail stands in for any block.
@@ -98,17 +117,15 @@ struct Work {
     // Where the tile's first row goes among the partial results, or kNone if it is final.
     uint32_t partial_row;
 
-    DEVICE Work(const AttentionParams& p) {
-        const uint32_t item = blockIdx.x % p.items;
-        head = blockIdx.x / p.items % p.heads;
-        batch = blockIdx.x / p.items / p.heads;
+    DEVICE Work(const AttentionParams& p, const Place& place) : batch(place.batch), head(place.head) {
+        const uint32_t item = place.item;
         kv_head = head / p.heads_per_kv;
         key_length = ::key_length(p, batch);
         mask = {};
         own = Rectangle::run(0, key_length);
         first_row = shared_before = first_position = centroids = 0;
         patch_text = partial_row = kNone;
-        is_patch_text = false;
+        is_patch_text = sees_shared = false;
 
         if (item < p.listed_count) {
             take_listed(p.listed[item]);
@@ -119,8 +136,11 @@ struct Work {
         } else {
             take_split(p, item);
         }
-        if (key_length < p.keys && (p.listed_count || p.patches.tiles)) drop_padding(p);
+        if (key_length < p.keys && has_pattern(p)) drop_padding(p);
     }
+
+    // Counted through the batch.
+    DEVICE uint32_t flat_kv_head(const AttentionParams& p) const { return (batch * p.heads + head) / p.heads_per_kv; }
 
     // The row of q, or of the patch's text, for the tile's `row`; kNone if it has none or it is not wanted.
     DEVICE uint32_t query(const AttentionParams& p, uint32_t row) const {
@@ -144,6 +164,7 @@ private:
     DEVICE void take_listed(const ListedTile& tile) {
         queries = Rectangle::run(tile.first_query, tile.queries);
         own = Rectangle::run(tile.first_key, tile.keys);
+        sees_shared = tile.shared > 0;
         shared_before = tile.shared_before;
         end_position = tile.keys + tile.shared;
     }
@@ -169,6 +190,7 @@ private:
         if (p.patches.text_tiles) {
             patch_text = patch * text;
         } else {
+            sees_shared = text > 0;
             shared_before = p.text_before;
             end_position += text;
         }

@@ -1,13 +1,11 @@
 // Parameters of the attention kernels. A null pointer or a count of zero turns its feature off.
 #pragma once
 
+#include "key_mask.h"
+#include "quantised.h"
 #include "tensor.h"
-
-// A table from slot to token for each batch item and head. Strides are in entries, and may be 0.
-struct TokenOrder {
-    DEVICE_PTR(const uint32_t) tokens;
-    uint64_t batch_stride, head_stride;
-};
+#include "token_order.h"
+#include "verdict.h"
 
 // The logit scale's magnitude, in the forms that the softmax uses.
 struct Scale {
@@ -29,12 +27,14 @@ struct BlockMask {
 
 // What stands in for the blocks that the mask drops.
 struct TailTerms {
-    // [batch, kv_heads, centroids, head_dim]: the mean key and mean value of each group of slots.
+    // [batch, kv_heads, centroids, head_dim]: each group's mean key, less the profile's centre, and its mean value.
     struct Tensor keys, values;
     // f32 [batch, kv_heads, centroids, 1]: added to a centroid's logit.
     struct Tensor bias;
     // [batch, kv_heads, value channel, key channel]: the covariance of values and keys within groups.
     struct Tensor covariance;
+    // f32 [batch, kv_heads, value channel, 2]: a channel's first-order term is q·covariance times one, plus the other.
+    struct Tensor covariance_terms;
     uint32_t group_log2;
 };
 
@@ -81,8 +81,19 @@ struct AttentionParams {
     uint32_t heads, heads_per_kv, queries, keys, head_dim, text_before, text_after;
     // The thread blocks for each head, and the rows that one of them takes.
     uint32_t items, tile_rows;
+    // So many of a head's items see every key, counted round from this one.
+    uint32_t long_items, first_long_item;
     // [batch]
     DEVICE_PTR(const uint32_t) key_lengths;
+    struct KeyMask key_mask;
+    // [batch, kv_heads] of `Profile`, with a tail or in 8 bits.
+    DEVICE_PTR(const float) profiles;
+    // [batch], if each item has its own precision. Both loops are then launched, and each takes its items.
+    DEVICE_PTR(const struct Verdict) verdicts;
+    // The operands in 8 bits: of the layer, and of the patches' own text.
+    struct Quantised quantised, quantised_text;
+    // The type of the output, which is all that the integer loop sees of it.
+    uint32_t is_bf16;
     struct Scale scale;
     struct TokenOrder query_order, key_order;
     struct BlockMask mask;
@@ -92,6 +103,8 @@ struct AttentionParams {
     uint32_t listed_count;
     // Ascending tokens that tiles and patches see beside their own: text and reference frames.
     DEVICE_PTR(const uint32_t) shared_keys;
+    // The same tokens as a bit each.
+    DEVICE_PTR(const uint64_t) shared_bits;
     struct Patches patches;
     struct ChosenRows chosen;
     struct Partials partials;

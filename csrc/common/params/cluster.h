@@ -1,17 +1,16 @@
-// Parameters of the kernels that order tokens by content. src/methods/cluster.rs defines the order.
+// Parameters of the kernels that sample tokens and order them by content. src/methods/cluster.rs defines both.
 #pragma once
 
-#include "tensor.h"
+#include "layer.h"
+#include "token_order.h"
 
 // A sequence is the queries of one head or the keys of one key head. Scratch holds all sequences of queries,
 // then all of keys.
 struct ClusterParams {
-    struct Tensor q, k;
+    struct Layer layer;
     // Slot to token: the result.
     DEVICE_PTR(uint32_t) query_order;
     DEVICE_PTR(uint32_t) key_order;
-    // One per batch item, or null when there is no padding.
-    DEVICE_PTR(const uint32_t) key_lengths;
 
     // Per sequence: [2][head_dim] centres and gains of the channels, [64][head_dim] probes in f16, and one gain.
     DEVICE_PTR(float) channels;
@@ -22,12 +21,28 @@ struct ClusterParams {
     DEVICE_PTR(int32_t) projections;
     DEVICE_PTR(uint32_t) spare;
 
-    uint32_t batch, heads, kv_heads, queries, keys, head_dim;
-    uint32_t text_before, text_after, block;
+    uint32_t block;
     // Whether keys are told apart by the logit of the mean query too.
     uint32_t keep_mean_query;
 
-    // Of one launch: the depth of its nodes, the thread blocks that share a sequence or a node, and whether an
-    // earlier launch has filled `projections` for this depth.
-    uint32_t level, parts, projected;
+    // Of one launch: the depth at which it starts, and the thread blocks that share a sequence or a node.
+    uint32_t level, parts;
+    // The depths that it splits.
+    uint32_t depths;
+};
+
+struct SampleParams {
+    // If `channels` is null, there is no order to prepare and only the sequences of keys are taken.
+    struct ClusterParams cluster;
+    // [batch, kv_heads] of `Profile`, or null.
+    DEVICE_PTR(float) profiles;
+    // [batch, ranks], or null: the counts of `auto`, which are cleared here to save a launch.
+    DEVICE_PTR(uint32_t) histograms;
+    // Whether there is neither an order nor a tail, so that the samples need not be the CPU's.
+    uint32_t only_for_rounding;
+    // Then a block that every query drops may hold anything, and is not sampled. Null if none can be dropped.
+    DEVICE_PTR(const uint32_t) block_mask;
+    uint64_t mask_words_per_head;
+    uint32_t mask_words, block_log2;
+    struct TokenOrder key_order;
 };

@@ -6,8 +6,8 @@ import triton
 import triton.language as tl
 
 ELEMENTS = {"f16": tl.float16, "bf16": tl.bfloat16}
-# For kernels that call `centre`. Fused with its products, a sum would round differently in each thread that
-# holds a copy, and the copies would race.
+# For kernels that call `read_centred`. Fused with its products, a sum would round differently in each
+# thread that holds a copy, and the copies would race.
 UNFUSED = {"enable_fp_fusion": False}
 
 
@@ -24,6 +24,9 @@ class Sequence(NamedTuple):
     order_head_stride: str = "i64"
     # The slots of each batch item, or null if all have `tokens`.
     lengths: str = "*i32"
+    # A byte for each key of each batch item, 0 for padding, or null.
+    live: str = "*i8"
+    live_batch_stride: str = "i64"
     heads: str = "i32"
     tokens: str = "i32"
     # The head dimension over 8, from which the compiler learns that rows are whole 16-byte vectors.
@@ -39,27 +42,19 @@ def length_of(sequence: tl.tuple, head: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def read(
-    sequence: tl.tuple,
-    head: tl.tensor,
-    slots: tl.tensor,
-    end: tl.tensor,
-    channels: tl.tensor,
-    ELEMENT: tl.constexpr,
+def read_centred(
+    sequence: tl.tuple, head: tl.tensor, slots: tl.tensor, channels: tl.tensor, ELEMENT: tl.constexpr
 ) -> tl.tensor:
-    """[slots, channels] as f32, with zeros for the slots from `end` on and past the head dimension."""
-    item, own = head // sequence.heads, head % sequence.heads
+    """[slots, channels] as f32 and less their mean, with zeros for padding and past the head dimension."""
+    item, own, live = head // sequence.heads, head % sequence.heads, slots < length_of(sequence, head)
     order = sequence.order + item * sequence.order_batch_stride + own * sequence.order_head_stride
-    tokens = tl.load(order + slots, (slots < end) & (sequence.order.to(tl.int64) != 0), slots)
+    tokens = tl.load(order + slots, live & (sequence.order.to(tl.int64) != 0), slots)
+    flags = sequence.live + item * sequence.live_batch_stride + tokens
+    live &= tl.load(flags, live & (sequence.live.to(tl.int64) != 0), 1) != 0
     first = sequence.data + item * sequence.batch_stride + own * sequence.head_stride
-    rows = first + tokens.to(tl.int64) * sequence.token_stride.to(tl.int64)
-    rows = tl.multiple_of(rows.to(tl.pointer_type(ELEMENT)), 16)
-    inside = (slots < end)[:, None] & (channels < sequence.octets * 8)[None, :]
-    return tl.load(rows[:, None] + channels[None, :], inside, 0.0).to(tl.float32)
-
-
-@triton.jit
-def centre(rows: tl.tensor, count: tl.tensor, shares: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The mean of the first `count` rows by their shares, and their offsets from it. The others stay zero."""
-    mean = tl.sum(rows * shares, 0)
-    return mean, tl.where(tl.arange(0, rows.shape[0])[:, None] < count, rows - mean[None, :], 0.0)
+    starts = first + tokens.to(tl.int64) * sequence.token_stride.to(tl.int64)
+    starts = tl.multiple_of(starts.to(tl.pointer_type(ELEMENT)), 16)
+    inside = live[:, None] & (channels < sequence.octets * 8)[None, :]
+    rows = tl.load(starts[:, None] + channels[None, :], inside, 0.0).to(tl.float32)
+    mean = tl.sum(rows * (1.0 / tl.maximum(tl.sum(live.to(tl.int32), 0), 1)), 0)
+    return tl.where(live[:, None], rows - mean[None, :], 0.0)

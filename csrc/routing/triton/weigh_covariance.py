@@ -6,7 +6,7 @@ from typing import Any
 import triton
 import triton.language as tl
 from _means import add_product, split
-from _sequence import ELEMENTS, UNFUSED, Sequence, centre, length_of, read
+from _sequence import ELEMENTS, UNFUSED, Sequence, length_of, read_centred
 
 # Keeps the logarithm finite.
 FLOOR = tl.constexpr(1e-5)
@@ -19,19 +19,17 @@ def weigh_covariance(
 ) -> None:
     row, blocks = tl.program_id(0), tl.cdiv(k.tokens, BLOCK)
     head, first = row // blocks, row % blocks * BLOCK
-    length, slots, channels = length_of(k, head), first + tl.arange(0, BLOCK), tl.arange(0, WIDTH)
-    if first >= length:
+    slots, channels = first + tl.arange(0, BLOCK), tl.arange(0, WIDTH)
+    if first >= length_of(k, head):
         return
-    count = tl.minimum(length - first, BLOCK)
-    share = 1.0 / count
 
     squares = tl.zeros((WIDTH, WIDTH), tl.float32)
     for key_start in range(0, k.octets * 8, WIDTH):
-        keys = split(centre(read(k, head, slots, length, key_start + channels, ELEMENT), count, share)[1].T)
+        keys = split(read_centred(k, head, slots, key_start + channels, ELEMENT).T)
         for value_start in range(0, k.octets * 8, WIDTH):
             # Centring the values changes nothing but the rounding.
-            values = read(v, head, slots, length, value_start + channels, ELEMENT)
-            moment = add_product(tl.zeros_like(squares), keys, split(centre(values, count, share)[1].T))
+            values = read_centred(v, head, slots, value_start + channels, ELEMENT)
+            moment = add_product(tl.zeros_like(squares), keys, split(values.T))
             squares += moment * moment
     weight = tl.log(tl.sqrt(tl.sum(squares)) + FLOOR)
     tl.atomic_add(bias + row, tl.where(weight < float("inf"), weight, float("-inf")), sem="relaxed")

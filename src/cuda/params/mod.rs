@@ -3,13 +3,21 @@
 pub mod attention;
 pub mod cluster;
 pub mod ecf8;
+pub mod key_mask;
+pub mod layer;
 pub mod merge;
+pub mod pack;
+pub mod quantised;
 pub mod rows;
 pub mod select;
 pub mod tensor;
-pub mod tilt;
+pub mod token_order;
+#[allow(dead_code, reason = "only kernels read it")]
+pub mod verdict;
 
+use self::key_mask::KeyMask;
 use self::tensor::Tensor;
+use crate::call::Call;
 use crate::element::DType;
 use crate::error::{Error, Result};
 use crate::layout::RawView;
@@ -44,6 +52,14 @@ impl Tensor {
             view.layout.strides(),
             VECTOR_BYTES as usize / view.dtype.size(),
         )))
+    }
+}
+
+impl KeyMask {
+    /// The call's, whose batch axis may broadcast.
+    pub fn of(call: &Call) -> Self {
+        let mask = |view: RawView| Self { live: view.address, batch_stride: view.layout.strides()[0] as u64 };
+        call.key_mask.map(mask).unwrap_or_default()
     }
 }
 

@@ -1,28 +1,31 @@
-//! Launching the kernels that order tokens by content: features, then one depth of the tree at a time.
+//! Launching the kernels that order tokens by content: features, then the tree from its root down.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::job::{Job, zeros};
 use crate::cuda::device::Cuda;
 use crate::cuda::kernel::Kernel;
 use crate::cuda::params::cluster::ClusterParams;
-use crate::cuda::params::tensor::Tensor;
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::methods::cluster::{LEAF, SAMPLED_TOKENS};
+use crate::methods::cluster::{SAMPLED_TOKENS, cut};
 use crate::spec::Spec;
 
 const DESCRIBED_PER_BLOCK: usize = 64;
 const PROJECTED_PER_BLOCK: usize = 2048;
 /// The largest nodes that one warp splits, and that one block projects.
-const SMALL_NODE: usize = 256;
+const SMALL_NODE: usize = 512;
 const LARGE_NODE: usize = 4096;
 
 /// The ordering kernels of one plan.
 pub struct Clusterer {
-    calibrate: Kernel,
     describe: Kernel,
     project: Kernel,
+    partition: Kernel,
     split_large: Kernel,
     split_small: Kernel,
+    node_sizes: Vec<usize>,
 }
 
 /// What they work in, as [`ClusterParams`] lists it.
@@ -35,15 +38,21 @@ pub struct ClusterScratch {
     spare: Buffer<u32, Cuda>,
 }
 
-fn sequences(spec: &Spec) -> usize {
+pub fn sequences(spec: &Spec) -> usize {
     spec.shape().batch * (spec.shape().heads + spec.shape().kv_heads)
 }
 
-/// The most slots that a node can have at each depth where some may still be split.
-fn node_sizes(tokens: usize, block: usize) -> impl Iterator<Item = usize> {
-    let larger_child =
-        move |&size: &usize| Some(if size > block { size.div_ceil(2 * block) * block } else { size / 2 });
-    std::iter::successors(Some(tokens.next_multiple_of(block)), larger_child).take_while(|&size| size > LEAF)
+/// The slots of the largest node at each depth where some are still split.
+fn node_sizes(roots: impl Iterator<Item = Range<usize>>, block: usize) -> Vec<usize> {
+    let children = |node: &Range<usize>| cut(node, block).map(|cut| [node.start..cut, cut..node.end]);
+    let (mut nodes, mut sizes) = (Vec::from_iter(roots), Vec::new());
+    while nodes.iter().any(|node| children(node).is_some()) {
+        sizes.extend(nodes.iter().map(Range::len).max());
+        // Nodes of one size and alignment split alike, so one of each kind is enough.
+        let kinds = nodes.iter().filter_map(children).flatten().map(|node| (node.start % block, node.len()));
+        nodes = BTreeSet::from_iter(kinds).into_iter().map(|(start, len)| start..start + len).collect();
+    }
+    sizes
 }
 
 impl ClusterScratch {
@@ -60,6 +69,23 @@ impl ClusterScratch {
         })
     }
 
+    pub fn params(&self, job: &Job) -> Result<ClusterParams> {
+        Ok(ClusterParams {
+            layer: job.layer()?,
+            query_order: job.routing.query_order,
+            key_order: job.routing.key_order,
+            channels: self.channels.address(),
+            probes: self.probes.address(),
+            feature_gains: self.feature_gains.address(),
+            features: self.features.address(),
+            projections: self.projections.address(),
+            spare: self.spare.address(),
+            block: job.spec.block() as u32,
+            keep_mean_query: (!job.spec.tilts()).into(),
+            ..ClusterParams::default()
+        })
+    }
+
     pub fn size_in_bytes(&self) -> usize {
         let per_sequence =
             self.channels.size_in_bytes() + self.probes.size_in_bytes() + self.feature_gains.size_in_bytes();
@@ -72,11 +98,12 @@ impl ClusterScratch {
 
 impl Clusterer {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
-        let features = format!("cluster_features_{}", spec.dtype);
+        let keys = (0..spec.shape().batch).map(|batch| spec.key_blocks(batch).body);
         Ok(Self {
-            calibrate: device.kernel(&features, "cluster_calibrate")?,
-            describe: device.kernel(&features, "cluster_features")?,
+            node_sizes: node_sizes(keys.chain([spec.query_blocks().body]), spec.block()),
+            describe: device.kernel(&format!("cluster_features_{}", spec.dtype), "cluster_features")?,
             project: device.kernel("cluster_split", "cluster_project")?,
+            partition: device.kernel("cluster_split", "cluster_partition")?,
             split_large: device.kernel("cluster_split", "cluster_split_large")?,
             split_small: device.kernel("cluster_split", "cluster_split_small")?,
         })
@@ -85,60 +112,29 @@ impl Clusterer {
     /// Fills the routing's orders.
     ///
     /// # Safety
-    /// As for [`Backend::route`](crate::backend::Backend::route).
-    pub unsafe fn order(&self, job: &Job, scratch: &mut ClusterScratch) -> Result<()> {
-        let (params, shape) = (params(job, scratch)?, job.spec.shape());
-        let (sequences, tokens) = (sequences(job.spec), shape.queries.max(shape.keys));
-        let launch = |kernel, level: u32, parts: usize, projected: bool| {
-            let params = ClusterParams { level, parts: parts as u32, projected: projected.into(), ..params };
+    /// `params` are the job's, whose views were checked, and the sampling kernel has run with them.
+    pub unsafe fn order(&self, job: &Job, params: ClusterParams) -> Result<()> {
+        let (sequences, tokens) = (sequences(job.spec), job.spec.shape().queries.max(job.spec.shape().keys));
+        let launch = |kernel, levels: Range<usize>, parts: usize| {
+            let (level, depths) = (levels.start as u32, levels.len() as u32);
+            let params = ClusterParams { level, depths, parts: parts as u32, ..params };
+            let blocks = if levels.is_empty() { 0 } else { (sequences << level) * parts };
             // SAFETY: the caller checked q and k against the spec that sized the routing and the scratch. Each block
             // writes only its own sequence's, node's or part's slots, and `order` holds tokens before it is read.
-            unsafe { job.device.launch(kernel, [(sequences << level) * parts, 1, 1], &[&params]) }
+            // `node_sizes` bounds the nodes, so each kernel's fit its shared memory.
+            unsafe { job.device.launch(kernel, [blocks, 1, 1], &[&params]) }
         };
-        launch(&self.calibrate, 0, 1, false)?;
-        launch(&self.describe, 0, tokens.div_ceil(DESCRIBED_PER_BLOCK), false)?;
-        for (level, size) in (0..).zip(node_sizes(tokens, job.spec.block())) {
-            let projected = size > LARGE_NODE;
-            if projected {
-                launch(&self.project, level, size.div_ceil(PROJECTED_PER_BLOCK), false)?;
-            }
-            launch(
-                if size > SMALL_NODE { &self.split_large } else { &self.split_small },
-                level,
-                1,
-                projected,
-            )?;
+        launch(&self.describe, 0..1, tokens.div_ceil(DESCRIBED_PER_BLOCK))?;
+        let sizes = || self.node_sizes.iter().copied();
+        let [large, small, leaves] =
+            [LARGE_NODE, SMALL_NODE, 0].map(|most| sizes().filter(|&size| size > most).count());
+        for (level, size) in sizes().enumerate().take(large) {
+            launch(&self.project, level..level + 1, size.div_ceil(PROJECTED_PER_BLOCK))?;
+            launch(&self.partition, level..level + 1, 1)?;
         }
-        Ok(())
+        launch(&self.split_large, large..small, 1)?;
+        launch(&self.split_small, small..leaves, 1)
     }
-}
-
-fn params(Job { spec, tables, call, routing, .. }: &Job, scratch: &ClusterScratch) -> Result<ClusterParams> {
-    let shape = spec.shape();
-    Ok(ClusterParams {
-        q: Tensor::of_vectors("q", &call.q)?,
-        k: Tensor::of_vectors("k", &call.k)?,
-        query_order: routing.query_order,
-        key_order: routing.key_order,
-        key_lengths: tables.key_lengths(),
-        channels: scratch.channels.address(),
-        probes: scratch.probes.address(),
-        feature_gains: scratch.feature_gains.address(),
-        features: scratch.features.address(),
-        projections: scratch.projections.address(),
-        spare: scratch.spare.address(),
-        batch: shape.batch as u32,
-        heads: shape.heads as u32,
-        kv_heads: shape.kv_heads as u32,
-        queries: shape.queries as u32,
-        keys: shape.keys as u32,
-        head_dim: shape.head_dim as u32,
-        text_before: spec.text().before as u32,
-        text_after: spec.text().after as u32,
-        block: spec.block() as u32,
-        keep_mean_query: (!spec.tilts()).into(),
-        ..ClusterParams::default()
-    })
 }
 
 #[cfg(test)]
@@ -158,10 +154,10 @@ mod tests {
     #[test]
     fn the_launches_cover_every_node() {
         for (tokens, block) in
-            (0..700).chain([4097, 118_800]).flat_map(|tokens| [(tokens, 64), (tokens, 128)])
+            (0..700).chain([2049, 4096, 4097, 118_800]).flat_map(|tokens| [(tokens, 64), (tokens, 128)])
         {
-            let sizes: Vec<usize> = node_sizes(tokens, block).collect();
             for text in [0, 1, 63, 77, 130] {
+                let sizes = node_sizes(std::iter::once(text.min(tokens)..tokens), block);
                 assert_within(text.min(tokens)..tokens, block, &sizes);
             }
         }

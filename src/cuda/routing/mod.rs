@@ -1,24 +1,27 @@
-//! Launching the kernels that fill a routing and summarise keys for a tail.
+//! Launching the kernels that fill a routing and prepare the operands of attention.
 
 mod cluster;
 mod job;
 mod mask;
+mod pack;
 mod pool;
+mod quantised;
 mod rows;
 mod select;
 mod sequence;
 mod tail;
-mod tilt;
 
 use self::cluster::{ClusterScratch, Clusterer};
 pub use self::job::Job;
 use self::mask::MaskWriter;
+use self::pack::{Packed, Packer, attention_needs_packing};
 pub use self::rows::pick_rows;
 use self::rows::{RowFault, RowWriter};
 use self::select::{Scores, Selector};
-use self::tail::{Summariser, TailStatistics};
 use super::device::Cuda;
-use super::params::attention::TailTerms;
+use super::kernel::Kernel;
+use super::params::attention::AttentionParams;
+use super::params::cluster::{ClusterParams, SampleParams};
 use crate::error::Result;
 use crate::spec::Spec;
 
@@ -28,7 +31,8 @@ pub struct Router {
     clusterer: Option<Clusterer>,
     mask: Option<MaskWriter>,
     selector: Option<Selector>,
-    summariser: Option<Summariser>,
+    sample: Option<Kernel>,
+    packer: Option<Packer>,
 }
 
 /// What those kernels work in.
@@ -36,18 +40,29 @@ pub struct RouterScratch {
     row_fault: Option<RowFault>,
     clusters: Option<ClusterScratch>,
     scores: Option<Scores>,
-    tail: Option<TailStatistics>,
+    packed: Packed,
+}
+
+/// Whether one pass over k and v serves both halves of the call. Without a tail it cannot: rounding to bytes must
+/// then wait for the mask, so as to ignore what no query sees.
+fn packs_while_routing(job: &Job) -> bool {
+    job.call.just_routed && job.spec.tail_group().is_some()
 }
 
 impl Router {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
-        let method = spec.method();
+        let (method, selector) = (spec.method(), Selector::new(device, spec)?);
+        let samples = spec.orders_by_content() || attention_needs_packing(spec);
+        let packs = selector.is_some() || attention_needs_packing(spec);
         Ok(Self {
             rows: method.chosen_rows.then(|| RowWriter::new(device, spec)).transpose()?,
             clusterer: spec.orders_by_content().then(|| Clusterer::new(device, spec)).transpose()?,
             mask: method.selects_blocks().then(|| MaskWriter::new(device, spec)).transpose()?,
-            selector: Selector::new(device, spec)?,
-            summariser: spec.tail_group().map(|group| Summariser::new(device, spec, group)).transpose()?,
+            selector,
+            sample: samples
+                .then(|| device.kernel(&format!("sample_{}", spec.dtype), "sample"))
+                .transpose()?,
+            packer: packs.then(|| Packer::new(device, spec)).transpose()?,
         })
     }
 
@@ -56,7 +71,7 @@ impl Router {
             row_fault: self.rows.as_ref().map(|_| RowFault::new(device, spec)).transpose()?,
             clusters: self.clusterer.as_ref().map(|_| ClusterScratch::new(device, spec)).transpose()?,
             scores: self.selector.as_ref().map(|selector| selector.scores(device, spec)).transpose()?,
-            tail: self.summariser.as_ref().map(|tail| tail.statistics(device, spec)).transpose()?,
+            packed: Packed::new(device, spec)?,
         })
     }
 
@@ -67,32 +82,79 @@ impl Router {
             // SAFETY: the caller's duties are the same.
             unsafe { writer.store(job, rows, fault)? };
         }
-        if let (Some(clusterer), Some(clusters), false) = (&self.clusterer, &mut scratch.clusters, keep_order)
-        {
-            // SAFETY: the caller's duties are the same.
-            unsafe { clusterer.order(job, clusters)? };
-        }
-        let Some(mask) = &self.mask else { return Ok(()) };
-        let selector = self.selector.as_ref().filter(|_| !job.spec.keeps_every_block(job.call.budget));
-        // SAFETY: the caller's duties are the same.
+        let (spec, RouterScratch { clusters, scores, packed, .. }) = (job.spec, scratch);
+        let clusters =
+            clusters.as_ref().filter(|_| !keep_order).map(|clusters| clusters.params(job)).transpose()?;
+        let scores = scores.as_mut().filter(|_| !spec.keeps_every_block(job.call.budget));
+        let pooled = scores.as_ref().map(|scores| scores.means.params(spec));
+        let for_attention = packs_while_routing(job);
+        let needs_profiles = for_attention || pooled.is_some_and(|pooled| pooled.weighs_error != 0);
+        // SAFETY: the caller's duties are the same, and each kernel is queued after those whose results it reads.
         unsafe {
-            match selector.zip(scratch.scores.as_mut()) {
-                Some((selector, scores)) => selector.select(job, mask.target(job), scores),
-                None => mask.store(job),
+            self.sample(job, clusters, needs_profiles.then_some(&*packed))?;
+            if let Some((clusterer, clusters)) = self.clusterer.as_ref().zip(clusters) {
+                clusterer.order(job, clusters)?;
+            }
+            if let Some(packer) = self.packer.as_ref().filter(|_| for_attention || pooled.is_some()) {
+                packer.pack(job, packed, pooled, for_attention)?;
+            }
+            match (&self.mask, self.selector.as_ref().zip(scores)) {
+                (Some(mask), Some((selector, scores))) => selector.select(job, mask.target(job), scores),
+                (Some(mask), None) => mask.store(job),
+                (None, _) => Ok(()),
             }
         }
     }
 
-    /// Summarises the present keys and values, if the method has a tail.
+    /// Packs the present keys and values, unless routing just has, and points `params` to the result.
     ///
     /// # Safety
     /// As for [`Backend::attend`](crate::backend::Backend::attend).
-    pub unsafe fn tail(&self, job: &Job, scratch: &mut RouterScratch) -> Result<TailTerms> {
-        match self.summariser.as_ref().zip(scratch.tail.as_mut()) {
-            // SAFETY: the caller's duties are the same.
-            Some((summariser, statistics)) => unsafe { summariser.summarise(job, statistics) },
-            None => Ok(TailTerms::default()),
+    pub unsafe fn pack(
+        &self,
+        job: &Job,
+        scratch: &mut RouterScratch,
+        params: &mut AttentionParams,
+    ) -> Result<()> {
+        scratch.packed.lend_to(job.spec, params);
+        let is_due = attention_needs_packing(job.spec) && !packs_while_routing(job);
+        let Some(packer) = self.packer.as_ref().filter(|_| is_due) else { return Ok(()) };
+        // SAFETY: the caller's duties are the same, and the profiles are written first.
+        unsafe {
+            self.sample(job, None, Some(&scratch.packed))?;
+            packer.pack(job, &mut scratch.packed, None, true)
         }
+    }
+
+    /// Calibrates the order by content, and writes the profiles of `packed`, as far as each is given.
+    ///
+    /// # Safety
+    /// The job's views were checked against the plan that sized both.
+    unsafe fn sample(
+        &self,
+        job: &Job,
+        clusters: Option<ClusterParams>,
+        packed: Option<&Packed>,
+    ) -> Result<()> {
+        let Some(kernel) = self.sample.as_ref().filter(|_| clusters.is_some() || packed.is_some()) else {
+            return Ok(());
+        };
+        let key_heads = job.spec.shape().batch * job.spec.shape().kv_heads;
+        let blocks = if clusters.is_some() { cluster::sequences(job.spec) } else { key_heads };
+        let (spec, only_for_rounding) = (job.spec, clusters.is_none() && job.spec.tail_group().is_none());
+        let params = SampleParams {
+            histograms: 0,
+            only_for_rounding: only_for_rounding.into(),
+            block_mask: if only_for_rounding { job.routing.mask } else { 0 },
+            mask_words_per_head: (spec.shape().group() * spec.mask_shape()[2] * spec.mask_words()) as u64,
+            mask_words: spec.mask_words() as u32,
+            block_log2: spec.block().ilog2(),
+            key_order: job.tables.orders(spec, job.routing)[1],
+            cluster: clusters.unwrap_or(ClusterParams { layer: job.layer()?, ..ClusterParams::default() }),
+            profiles: packed.map_or(0, |packed| packed.profiles.address()),
+        };
+        // SAFETY: the caller vouches for the memory, and each block writes only its own sequence's part.
+        unsafe { job.device.launch(kernel, [blocks, 1, 1], &[&params]) }
     }
 }
 
@@ -100,7 +162,7 @@ impl RouterScratch {
     pub fn size_in_bytes(&self) -> usize {
         self.clusters.as_ref().map_or(0, ClusterScratch::size_in_bytes)
             + self.scores.as_ref().map_or(0, Scores::size_in_bytes)
-            + self.tail.as_ref().map_or(0, TailStatistics::size_in_bytes)
+            + self.packed.size_in_bytes()
     }
 
     /// Reports and clears a fault that a kernel has recorded. The stream is idle.

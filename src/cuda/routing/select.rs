@@ -4,10 +4,11 @@
 //! 64 query means of one head against all of its key blocks.
 
 use super::job::{Job, zeros};
-use super::pool::{Means, Pooling};
+use super::pool::Means;
 use super::sequence::{Sequence, launch};
 use crate::cuda::device::Cuda;
 use crate::cuda::kernel::{Argument, Kernel};
+use crate::cuda::params::pack::Pooled;
 use crate::cuda::params::select::{MaskTarget, Strips, TopKParams, TopPParams};
 use crate::error::Result;
 use crate::memory::Buffer;
@@ -22,7 +23,7 @@ const COLUMNS: usize = 128;
 const WAVE_BYTES: usize = 32 << 20;
 
 pub struct Selector {
-    pooling: Pooling,
+    weigh_covariance: Option<Kernel>,
     score: Kernel,
     /// Top-k or top-p.
     choose: Kernel,
@@ -36,7 +37,7 @@ struct Calibration {
 }
 
 pub struct Scores {
-    means: Means,
+    pub means: Means,
     /// `[batch, heads, 2]`: Prism's factor on each band's dot products.
     factors: Buffer<f32, Cuda>,
     wave: Buffer<f32, Cuda>,
@@ -83,13 +84,19 @@ impl Selector {
             _ => return Ok(None),
         };
         let (score, choose) = (device.kernel(&score, "score")?, device.kernel("select", choose)?);
-        Ok(Some(Self { pooling: Pooling::new(device, spec)?, score, choose, calibration }))
+        let weigh_covariance = matches!(spec.method().selection, Selection::TopK(Score::Covariance, _))
+            .then(|| {
+                device
+                    .kernel(&format!("weigh_covariance_{}_{}", spec.dtype, spec.block()), "weigh_covariance")
+            })
+            .transpose()?;
+        Ok(Some(Self { weigh_covariance, score, choose, calibration }))
     }
 
     fn waves(&self, spec: &Spec) -> Waves {
         let (shape, pitch) = (spec.shape(), spec.mask_shape()[3].next_multiple_of(4));
         let bands = if self.calibration.is_some() { 2 } else { 1 };
-        let strips_per_head = shape.queries.div_ceil(self.pooling.run).div_ceil(STRIP);
+        let strips_per_head = shape.queries.div_ceil(spec.pooled_run()).div_ceil(STRIP);
         let strips = if pitch == 0 { 0 } else { shape.batch * shape.heads * strips_per_head };
         let strip_bytes = bands * STRIP * pitch * size_of::<f32>();
         let strips_per_wave = (WAVE_BYTES / strip_bytes.max(1)).min(strips).max(1);
@@ -100,23 +107,26 @@ impl Selector {
         let (shape, waves) = (spec.shape(), self.waves(spec));
         let factors = if self.calibration.is_some() { waves.bands } else { 0 };
         Ok(Scores {
-            means: self.pooling.means(device, spec)?,
+            means: Means::new(device, spec)?,
             factors: zeros(device, &[shape.batch, shape.heads, factors])?,
             wave: zeros(device, &[waves.strips_per_wave, waves.bands, STRIP, waves.pitch])?,
         })
     }
 
     /// # Safety
-    /// As for [`Backend::route`](crate::backend::Backend::route).
+    /// As for [`Backend::route`](crate::backend::Backend::route), and the means have been pooled.
     pub unsafe fn select(&self, job: &Job, mask: MaskTarget, scores: &mut Scores) -> Result<()> {
-        let (spec, shape, waves, run) = (job.spec, job.spec.shape(), self.waves(job.spec), self.pooling.run);
-        let sequences @ [q, k, _] = &Sequence::of(job)?;
-        // SAFETY: the caller's duties are the same.
-        unsafe { self.pooling.fill(job, sequences, &mut scores.means)? };
+        let (spec, shape, waves, run) =
+            (job.spec, job.spec.shape(), self.waves(job.spec), job.spec.pooled_run());
+        let [q, k, v] = &Sequence::of(job)?;
+        let Pooled { queries, keys, bias, .. } = scores.means.params(spec);
+        if let Some(kernel) = &self.weigh_covariance {
+            let grid = [shape.batch * shape.kv_heads * shape.keys.div_ceil(run), 1, 1];
+            // SAFETY: the views were checked against the plan, and each program adds to its own block's bias.
+            unsafe { launch(job, kernel, grid, &[k, v], &[&bias])? };
+        }
 
-        let (queries, keys) = (scores.means.queries.address(), scores.means.keys.address());
-        let (bias, factors, wave) =
-            (scores.means.bias.address(), scores.factors.address(), scores.wave.address());
+        let (factors, wave) = (scores.factors.address(), scores.wave.address());
         let bands = self.calibration.as_ref().map_or(0, |calibration| calibration.bands.address());
         if let (Some(calibration), Selection::Prism(prism)) = (&self.calibration, &spec.method().selection) {
             let grid = [shape.batch * shape.heads, waves.bands, 1];

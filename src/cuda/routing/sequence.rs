@@ -2,12 +2,13 @@
 
 use super::job::Job;
 use crate::cuda::kernel::{Argument, Kernel};
-use crate::cuda::params::attention::TokenOrder;
+use crate::cuda::params::key_mask::KeyMask;
 use crate::cuda::params::tensor::Tensor;
+use crate::cuda::params::token_order::TokenOrder;
 use crate::error::Result;
 use crate::layout::RawView;
 
-const FIELDS: usize = 11;
+const FIELDS: usize = 13;
 const MOST_ARGUMENTS: usize = 2 * FIELDS + 10;
 
 /// A tensor read in slot order.
@@ -15,6 +16,7 @@ pub struct Sequence {
     tensor: Tensor,
     order: TokenOrder,
     lengths: u64,
+    mask: KeyMask,
     heads: u32,
     tokens: u32,
     octets: u32,
@@ -24,27 +26,28 @@ impl Sequence {
     /// The call's q, k and v.
     pub fn of(job: &Job) -> Result<[Self; 3]> {
         let [queries, keys] = job.tables.orders(job.spec, job.routing);
-        let sequence = |name, view: &RawView, order, lengths| {
+        let sequence = |name, view: &RawView, order, (lengths, mask)| {
             let [_, heads, tokens, dim] = view.layout.shape().map(|size| size as u32);
             Tensor::of_vectors(name, view).map(|tensor| Self {
                 tensor,
                 order,
                 lengths,
+                mask,
                 heads,
                 tokens,
                 octets: dim / 8,
             })
         };
-        let (call, lengths) = (job.call, job.tables.key_lengths());
+        let (call, padding) = (job.call, (job.tables.key_lengths(), KeyMask::of(job.call)));
         Ok([
-            sequence("q", &call.q, queries, 0)?,
-            sequence("k", &call.k, keys, lengths)?,
-            sequence("v", &call.v, keys, lengths)?,
+            sequence("q", &call.q, queries, Default::default())?,
+            sequence("k", &call.k, keys, padding)?,
+            sequence("v", &call.v, keys, padding)?,
         ])
     }
 
     fn fields(&self) -> [&dyn Argument; FIELDS] {
-        let Self { tensor, order, lengths, heads, tokens, octets } = self;
+        let Self { tensor, order, lengths, mask, heads, tokens, octets } = self;
         let Tensor { data, batch_stride, head_stride, token_stride } = tensor;
         let TokenOrder { tokens: table, batch_stride: table_batch, head_stride: table_head } = order;
         [
@@ -56,6 +59,8 @@ impl Sequence {
             table_batch,
             table_head,
             lengths,
+            &mask.live,
+            &mask.batch_stride,
             heads,
             tokens,
             octets,

@@ -47,7 +47,7 @@ pub fn parse(raw: &str) -> Result<(String, Vec<Kernel>)> {
             (["{"], _) => in_header = false,
             _ => {}
         }
-        text += &words.join(" ");
+        text += &words.join(" ").replace(", ", ",").replace("$L__BB", "$L");
         text.push('\n');
     }
     for kernel in &mut kernels {

@@ -1,0 +1,49 @@
+// Parameters of the pass over q, k and v. A null pointer turns its part of the work off.
+#pragma once
+
+#include "layer.h"
+#include "quantised.h"
+#include "token_order.h"
+
+// What blocks are scored from: a row for each run of slots, as bf16 high parts followed by bf16 low parts.
+struct Pooled {
+    // [batch, heads or kv_heads, runs, 2, head_dim]
+    DEVICE_PTR(uint32_t) queries;
+    DEVICE_PTR(uint32_t) keys;
+    // [batch, kv_heads, runs]: added to a mean key's logit.
+    DEVICE_PTR(float) bias;
+    // If not null, what `weighs_error` would add to the bias goes here instead, halved: the logarithm of a root.
+    DEVICE_PTR(float) log_spreads;
+    uint32_t run;
+    // Whether the keys' rows are tilted centroids, whose bias turns their mass into the error that they would make.
+    uint32_t weighs_error;
+};
+
+// What a tail is made of. Heads are key heads, counted through the batch.
+struct Summary {
+    // [heads, groups, head_dim] of the element type, and [heads, groups]
+    DEVICE_PTR(uint32_t) keys;
+    DEVICE_PTR(uint32_t) values;
+    DEVICE_PTR(float) bias;
+    // [heads, parts, head_dim, head_dim] and [heads, parts, 8]: each part's first moment, and its warps' live keys.
+    DEVICE_PTR(float) moments;
+    DEVICE_PTR(uint32_t) key_counts;
+    // As in `TailTerms`.
+    DEVICE_PTR(uint32_t) covariance;
+    DEVICE_PTR(float) covariance_terms;
+    uint32_t group, tilted;
+};
+
+struct PackParams {
+    struct Layer layer;
+    struct TokenOrder query_order, key_order;
+    // [batch, kv_heads] of `Profile`
+    DEVICE_PTR(const float) profiles;
+    struct Pooled pooled;
+    struct Summary summary;
+    struct Quantised quantised;
+    // The slots of a head, and the thread blocks that share them.
+    uint32_t query_slots, key_slots, query_parts, key_parts;
+    // If not 0, q and k are the patches' own text, and each patch's keys start at a multiple of this many slots.
+    uint32_t slots_per_patch;
+};

@@ -1,0 +1,74 @@
+// What a tail needs after the whole pass: the first-order matrix and, in 8 bits, the centroids as tiles.
+// ptx: ELEMENT=f16,bf16 WIDTH=64,128,256
+
+#include "moment.cuh"
+#include "quantise.cuh"
+
+// One channel of the values in H over the number of keys, times that channel's gain. `head` counts through the batch.
+DEVICE Channels sum_moments(const PackParams& p, uint32_t head, uint32_t channel) {
+    const uint32_t dim = p.layer.head_dim, length = key_length(p.layer, head / p.layer.kv_heads);
+    const uint64_t first = uint64_t(head) * p.key_parts;
+    // The parts are added in a fixed order.
+    Channels sum = {};
+    uint32_t count = 0;
+#pragma unroll 8
+    for (uint32_t part = 0; part < divide_up(length, part_length(length)); ++part) {
+        if (lane() < kWarps) count += p.summary.key_counts[(first + part) * kWarps + lane()];
+        if (channel >= dim || first_channel() >= dim) continue;
+        const Channels added = Channels::load(p.summary.moments + ((first + part) * dim + channel) * dim);
+        repeat<kHeld>([&](int i) { sum.at[i] += added.at[i]; });
+    }
+    const float share = 1 / (kMomentGain * kMomentGain * max(__reduce_add_sync(kAllLanes, count), 1u));
+    const Channels gains = Channels::load(Profile::of(p.profiles, head).key_gain);
+    return Channels::of([&](int i) { return sum.at[i] * share / gains.at[i]; });
+}
+
+// A warp takes a channel of the values. In 8 bits it stands in for the key in `slot`.
+DEVICE void finish_matrix(const PackParams& p, uint32_t head, uint32_t slot) {
+    const Profile& profile = Profile::of(p.profiles, head);
+    const uint32_t dim = p.layer.head_dim, channel = slot / 16 * 16 + Tile::Keys::row_of(slot % 16);
+    const Channels row = sum_moments(p, head, channel), mean_query = Channels::load(profile.query_mean);
+    const auto at_anchor = [&](const Channels& row) { return p.layer.scale * warp_sum(mean_query.dot(row)); };
+
+    if (kQuantises && p.quantised.tiles) {
+        // The loop has queries less their mean, as a tilted tail needs them, and its scales are in base 2.
+        Tile::Keys& keys = tile_of(p.quantised, head, p.quantised.first_matrix_tile + slot / Tile::kSlots)->keys[slot / 16 % 4];
+        const float unit = quantise_row(row.times(key_gains(profile)), keys.at(slot % 16, first_channel())), shift = at_anchor(row);
+        if (lane() == 0) keys.scales[slot % 16] = unit * kLn2, keys.biases[slot % 16] = p.summary.tilted ? 0 : shift;
+    }
+    if (channel >= dim) return;
+    // The row is scaled to a peak of 1, so that f16 loses neither large entries nor small ones.
+    const float peak = peak_of(row), gain = peak > 1e-30f ? __fdividef(1, peak) : 0, unit = peak / profile.value_gain[channel];
+    const Packed rounded = Channels::of([&](int i) { return row.at[i] * gain; }).rounded();
+    const float shift = at_anchor(Channels::of([&](int i) { return rounded.at(i); }));
+    const uint64_t index = uint64_t(head) * dim + channel;
+    rounded.store(p.summary.covariance + index * dim / 2, dim);
+    // The loop has negated the queries if the scale is negative.
+    const float2 terms = {unit * fabsf(p.layer.scale), p.summary.tilted ? -unit * shift : 0};
+    if (lane() == 0) reinterpret_cast<float2*>(p.summary.covariance_terms)[index] = terms;
+}
+
+// The whole block takes 16 centroids a warp. Their keys are centred already.
+DEVICE void quantise_centroids(const PackParams& p, uint32_t head, uint32_t first, Exchange& exchange) {
+    const Layer& layer = p.layer;
+    const uint32_t dim = layer.head_dim, own = first + own_row(), index = first / Tile::kSlots;
+    const uint32_t groups = divide_up(key_length(layer, head / layer.kv_heads), p.summary.group);
+    const uint64_t start = uint64_t(head) * divide_up(layer.keys, p.summary.group);
+    const float bias = own < groups ? p.summary.bias[start + own] : minus_infinity();
+    const uint32_t live = __ballot_sync(kAllLanes, bias != minus_infinity()) & 0xffff;
+    const Rows keys(reinterpret_cast<const char*>(p.summary.keys + start * dim / 2), 2 * dim, own, live, dim);
+    const Rows values(reinterpret_cast<const char*>(p.summary.values + start * dim / 2), 2 * dim, own, live, dim);
+    Tile* tile = index * Tile::kSlots < groups ? tile_of(p.quantised, head, p.quantised.first_centroid_tile + index) : nullptr;
+    quantise_tile(keys, {}, values, live, bias, Profile::of(p.profiles, head), layer.scale, exchange, tile);
+}
+
+// The grid is [heads, blocks]. Any first-order matrix takes a head's first blocks, and centroids the others.
+KERNEL(kThreads) finish_tail(const __grid_constant__ PackParams p) {
+    __shared__ Exchange exchange;
+    const uint32_t matrix_blocks = p.summary.moments ? kWidth / kWarps : 0;
+    if (blockIdx.y < matrix_blocks) {
+        finish_matrix(p, blockIdx.x, blockIdx.y * kWarps + warp());
+    } else if constexpr (kQuantises) {
+        quantise_centroids(p, blockIdx.x, (blockIdx.y - matrix_blocks) * kBlockSlots + warp() * 16, exchange);
+    }
+}

@@ -1,0 +1,71 @@
+// The statistics of a group of keys and values. src/methods/cluster.rs gives the tilted tail's formulas.
+#pragma once
+
+#include "rows.cuh"
+
+constexpr float kSpreadToBias = 0.9f, kSpreadFloor = 1e-30f;
+
+DEVICE float natural_log(float x) { return fast_log2(x) * kLn2; }
+
+// A group as one of its `warps` warps sees it. The whole block calls each method together.
+struct Group {
+    const Rows &keys, &values;
+    Exchange& exchange;
+    // The live rows among this warp's, and how many the group has.
+    uint32_t live, count, warps;
+    // The weight of the lane's own row in the means.
+    float share;
+    Channels mean_key, mean_value;
+    // The centroid's bias, and the weighted and the plain mean of the keys' spreads.
+    float bias, spread, plain_spread;
+
+    DEVICE Group(const Rows& keys, const Rows& values, Exchange& exchange, uint32_t live, uint32_t count, uint32_t warps)
+        : keys(keys), values(values), exchange(exchange), live(live), count(count), warps(warps),
+          share(is_own_live() ? 1.0f / count : 0), bias(natural_log(count)), spread(0), plain_spread(0) {}
+
+    DEVICE bool is_own_live() const { return live >> own_row() & 1; }
+
+    // Shares become the softmax of the anchor's logits, and the bias its entropy.
+    DEVICE void tilt(const Channels& anchor, const Channels& first_key) {
+        // Counting from the first key keeps a large common part out of the rounding.
+        const float logit = sum_by_row([&](int row) { return anchor.dot(keys.less(row, first_key)); });
+        float top[1] = {warp_peak(__float_as_uint(is_own_live() && logit > 0 ? logit : 0))};
+        exchange.max(top, warps);
+        const float weight = is_own_live() ? fast_exp2((logit - top[0]) * kLog2E) : 0;
+        // Every row is in two lanes.
+        float sums[2] = {warp_sum(weight) / 2, warp_sum(is_own_live() ? weight * (logit - top[0]) : 0) / 2};
+        exchange.sum(sums, warps);
+        if (count == 0) return;
+        share = __fdividef(weight, sums[0]);
+        bias = natural_log(sums[0]) - __fdividef(sums[1], sums[0]);
+    }
+
+    // Summing offsets from the first row makes the mean of equal rows exact, and their spread 0.
+    DEVICE void find_means(const Channels& first_key, const Channels& first_value) {
+        float sums[2 * kHeld] = {};
+        repeat<16>([&](int row) {
+            const float weight = __shfl_sync(kAllLanes, share, row);
+            const Channels key = keys.less(row, first_key), value = values.less(row, first_value);
+            repeat<kHeld>([&](int i) { sums[i] += weight * key.at[i], sums[kHeld + i] += weight * value.at[i]; });
+        });
+        exchange.sum(sums, warps);
+        mean_key = Channels::of([&](int i) { return sums[i] + first_key.at[i]; });
+        mean_value = Channels::of([&](int i) { return sums[kHeld + i] + first_value.at[i]; });
+    }
+
+    // Raises the bias for the spread of the keys. Returns the mean squared distance of the values from their mean.
+    DEVICE float find_spreads(const Channels& variances) {
+        float sums[3] = {};
+        repeat<16>([&](int row) {
+            const float weight = __shfl_sync(kAllLanes, share, row);
+            const Channels key = keys.less(row, mean_key), value = values.less(row, mean_value);
+            const float own = variances.dot(Channels::of([&](int i) { return key.at[i] * key.at[i]; }));
+            if (live >> row & 1) sums[0] += weight * own, sums[1] += own, sums[2] += value.dot(value);
+        });
+        repeat<3>([&](int i) { sums[i] = warp_sum(sums[i]); });
+        exchange.sum(sums, warps);
+        spread = sums[0], plain_spread = __fdividef(sums[1], count);
+        bias += kSpreadToBias * (sqrtf(1 + spread) - 1);
+        return __fdividef(sums[2], count);
+    }
+};
