@@ -40,6 +40,7 @@
 //! }
 //! ```
 
+mod allocator;
 mod backend;
 mod call;
 mod cpu;
@@ -63,6 +64,7 @@ mod snapshot;
 mod spec;
 mod view;
 
+pub use allocator::{Allocation, Allocator};
 pub use call::{Inputs, Outputs};
 pub use cpu::{Cpu, Isa};
 #[cfg(feature = "cuda")]

@@ -1,9 +1,12 @@
 //! Zeroed host memory that starts on a cache line.
 
 use std::ops::{Deref, DerefMut};
+use std::ptr::with_exposed_provenance_mut;
 
 use bytemuck::Pod;
 
+use super::host::{slice_at, slice_at_mut};
+use crate::allocator::{Allocation, Allocator};
 use crate::error::{Result, checked_size};
 use crate::memory::zeroed_vec;
 
@@ -11,20 +14,36 @@ const CACHE_LINE: usize = 64;
 
 /// Over-allocates rather than asking for alignment, so that the system can supply zero pages lazily.
 pub struct Aligned<T> {
-    storage: Vec<T>,
-    start: usize,
+    _storage: Storage<T>,
     len: usize,
     address: u64,
+}
+
+#[expect(dead_code, reason = "it is reached through the address, and only held here")]
+enum Storage<T> {
+    Own(Vec<T>),
+    Lent(Allocation),
 }
 
 impl<T: Pod> Aligned<T> {
     /// As many zeros as the product of `shape`.
     pub(crate) fn zeros(shape: &[usize]) -> Result<Self> {
         let len = checked_size("a buffer", shape)?;
-        let mut storage: Vec<T> = zeroed_vec(len + CACHE_LINE / size_of::<T>())?;
-        let base = storage.as_mut_ptr().expose_provenance();
-        let start = (base.next_multiple_of(CACHE_LINE) - base) / size_of::<T>();
-        Ok(Self { storage, start, len, address: (base + start * size_of::<T>()) as u64 })
+        let padded = len + CACHE_LINE.div_ceil(size_of::<T>());
+        let (base, storage) = match Allocator::current().filter(|_| len > 0) {
+            Some(allocator) => {
+                let bytes = checked_size("a buffer", &[padded, size_of::<T>()])?;
+                let lent = allocator.allocate(bytes)?;
+                // SAFETY: `Allocator::new` requires that these bytes are ours alone.
+                unsafe { with_exposed_provenance_mut::<u8>(lent.address as usize).write_bytes(0, bytes) };
+                (lent.address, Storage::Lent(lent))
+            }
+            None => {
+                let mut own: Vec<T> = zeroed_vec(padded)?;
+                (own.as_mut_ptr().expose_provenance() as u64, Storage::Own(own))
+            }
+        };
+        Ok(Self { _storage: storage, len, address: base.next_multiple_of(CACHE_LINE as u64) })
     }
 
     /// The address of the first element, through which it may also be written.
@@ -37,13 +56,15 @@ impl<T> Deref for Aligned<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        &self.storage[self.start..][..self.len]
+        // SAFETY: `zeros` left room for `len` initialised elements at this address, and the storage is held.
+        unsafe { slice_at(self.address, self.len) }
     }
 }
 
 impl<T> DerefMut for Aligned<T> {
     fn deref_mut(&mut self) -> &mut [T] {
-        &mut self.storage[self.start..][..self.len]
+        // SAFETY: as in `deref`, and `self` is borrowed exclusively.
+        unsafe { slice_at_mut(self.address, self.len) }
     }
 }
 

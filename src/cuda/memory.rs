@@ -5,6 +5,7 @@ use cudarc::driver::{DriverError, result};
 
 use super::device::Cuda;
 use super::driver::During;
+use crate::allocator::{Allocation, Allocator};
 use crate::error::{Error, Result};
 use crate::memory::Memory;
 
@@ -12,6 +13,8 @@ use crate::memory::Memory;
 pub struct DeviceBytes {
     address: u64,
     device: Cuda,
+    /// What holds the bytes, unless they came from the driver.
+    lent: Option<Allocation>,
 }
 
 impl Drop for DeviceBytes {
@@ -22,6 +25,9 @@ impl Drop for DeviceBytes {
         // Only a context that has already failed can fail here, and its memory goes with it.
         let _ = self.device.enter(|_| {
             result::ctx::synchronize().during("waiting for the GPU")?;
+            if self.lent.is_some() {
+                return Ok(());
+            }
             // SAFETY: the address came from `malloc_sync`, and no stream has work left that could use it.
             unsafe { result::free_sync(self.address) }.during("freeing GPU memory")
         });
@@ -40,13 +46,15 @@ impl Memory for Cuda {
     }
 
     fn allocate(&self, len: usize) -> Result<DeviceBytes> {
-        let mut bytes = DeviceBytes { address: 0, device: self.clone() };
+        let mut bytes = DeviceBytes { address: 0, device: self.clone(), lent: None };
         if len == 0 {
             return Ok(bytes);
         }
+        bytes.lent = Allocator::current().map(|allocator| allocator.allocate(len)).transpose()?;
         self.enter(|stream| {
+            let lent = bytes.lent.as_ref().map(|lent| Ok(lent.address));
             // SAFETY: a context is current, and the memory is cleared below before anything can read it.
-            bytes.address = match unsafe { result::malloc_sync(len) } {
+            bytes.address = match lent.unwrap_or_else(|| unsafe { result::malloc_sync(len) }) {
                 Err(DriverError(CUresult::CUDA_ERROR_OUT_OF_MEMORY)) => {
                     Err(Error::OutOfMemory { bytes: len })
                 }

@@ -4,7 +4,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use dit_kernels::{Attention, DType, Device, Dynamic, Plan, Workspace};
 
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::stream::Lane;
 
 /// A model has a handful of distinct layers; a server sees more, as resolutions and prompts vary.
@@ -33,11 +33,24 @@ impl<D: Device> PlanCache<D> {
     }
 
     /// Takes an entry out for one call. Concurrent calls each get their own, and no lock is held while they run.
-    pub fn take(&self, attention: &Attention, dtype: DType, lane: Lane) -> Result<Entry<D>> {
+    ///
+    /// A capture cannot allocate, so it takes over the entry that another stream warmed up, and that stream makes
+    /// a new one. Whoever captures has waited for the warm-up by the time that the graph runs.
+    pub fn take(&self, attention: &Attention, dtype: DType, lane: Lane, capturing: bool) -> Result<Entry<D>> {
         let mut idle = self.idle();
-        let fits = |entry: &Entry<D>| (entry.dtype, entry.lane, &entry.attention) == (dtype, lane, attention);
-        if let Some(index) = idle.iter().rposition(fits) {
-            return Ok(idle.remove(index));
+        let fits = |entry: &Entry<D>| entry.dtype == dtype && entry.attention == *attention;
+        let own = idle.iter().rposition(|entry| entry.lane == lane && fits(entry));
+        let warmed = || idle.iter().rposition(|entry| capturing && !entry.captured && fits(entry));
+        if let Some(index) = own.or_else(warmed) {
+            let entry = idle.remove(index);
+            return Ok(Entry { lane, captured: entry.captured || capturing, ..entry });
+        }
+        if capturing {
+            return Err(Error::new(
+                ErrorKind::Device,
+                "this call is new, and planning it would break the capture of the CUDA graph: \
+                 make the same call once before each capture, on any stream",
+            ));
         }
         drop(idle);
         let plan = attention.plan_dynamic(dtype, &self.device)?;
@@ -74,9 +87,25 @@ mod tests {
 
     fn use_once(cache: &PlanCache<Cpu>, tokens: usize, captured: bool) {
         let attention = Attention::new(Shape::new([1, 1, tokens, 8]));
-        let mut entry = cache.take(&attention, DType::F32, (0, None)).unwrap();
+        let mut entry = cache.take(&attention, DType::F32, (0, None), false).unwrap();
         entry.captured |= captured;
         cache.put_back(entry);
+    }
+
+    #[test]
+    fn a_capture_takes_over_a_warm_entry_and_never_another_graphs() {
+        let (cache, attention) = (PlanCache::new(Cpu::new()), Attention::new(Shape::new([1, 1, 4, 8])));
+        let call = |stream, capturing| {
+            cache.take(&attention, DType::F32, (stream, None), capturing).map(|entry| cache.put_back(entry))
+        };
+        assert!(call(8, true).is_err());
+        for (stream, capturing) in [(7, false), (8, true), (8, true)] {
+            call(stream, capturing).unwrap();
+        }
+        assert!(call(9, true).is_err());
+        call(7, false).unwrap();
+        let entries: Vec<_> = cache.idle().iter().map(|entry| (entry.lane.0, entry.captured)).collect();
+        assert_eq!(entries, [(8, true), (7, false)]);
     }
 
     #[test]

@@ -117,12 +117,11 @@ impl Engine {
         self.check_tensors(call.inputs().chain(&key_mask), [&call.o].into_iter().chain(&call.lse))?;
         let dtype = call.check()?;
         // SAFETY: the caller vouches for the stream.
-        let captured = unsafe { self.is_capturing(stream) };
+        let capturing = unsafe { self.is_capturing(stream) };
         let lane = if self.place == Place::Cpu { Lane::default() } else { stream.lane() };
         let attend = || {
             with_cache!(self, |cache| {
-                let mut entry = cache.take(call.attention, dtype, lane)?;
-                entry.captured |= captured;
+                let mut entry = cache.take(call.attention, dtype, lane, capturing)?;
                 // SAFETY: the caller vouches for the memory, whose places and overlaps were checked above.
                 let result = unsafe { call.run(key_mask, &cache.device, &mut entry) };
                 cache.put_back(entry);

@@ -1,8 +1,9 @@
 //! Threads that end with their engine, so that a host can unload the library or check for leaks afterwards.
 
-use std::sync::OnceLock;
+use std::sync::{OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 
+use dit_kernels::Allocator;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::{Error, ErrorKind, Result};
@@ -61,6 +62,31 @@ impl Pool {
     }
 
     pub fn install<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
-        self.pool.install(work)
+        match Allocator::current() {
+            Some(allocator) => self.install_allocating(&allocator, work),
+            None => self.pool.install(work),
+        }
+    }
+
+    /// The waiting thread does the allocating, because a framework keeps its profiler and modes for each thread.
+    fn install_allocating<R: Send>(&self, allocator: &Allocator, work: impl FnOnce() -> R + Send) -> R {
+        let (ask, requests) = mpsc::channel();
+        let forward = move |bytes| {
+            let (reply, answer) = mpsc::sync_channel(1);
+            ask.send((bytes, reply)).ok()?;
+            answer.recv().ok()?
+        };
+        // SAFETY: it gives only what `allocator` gives.
+        let proxy = unsafe { Allocator::new(forward) };
+        let mut result = None;
+        self.pool.in_place_scope(|scope| {
+            let result = &mut result;
+            scope.spawn(move |_| *result = Some(proxy.scope(work)));
+            // The requests end when the task drops the proxy, also if it panics.
+            for (bytes, reply) in requests {
+                let _ = reply.send(allocator.allocate(bytes).ok());
+            }
+        });
+        result.expect("the scope passes on a panic of its task")
     }
 }

@@ -7,6 +7,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::allocator::allocating_with;
 use crate::dlpack::Lent;
 use crate::error::raise;
 use crate::kept::{Routing, RowPicker};
@@ -23,6 +24,7 @@ pub(crate) struct Loan<'py> {
     capsules: Bound<'py, PyDict>,
     stream: usize,
     threads: Option<usize>,
+    allocate: Option<Bound<'py, PyAny>>,
 }
 
 impl<'py> Loan<'py> {
@@ -81,9 +83,10 @@ pub(crate) fn attend(
         fresh_output,
         lse: lent.optional_output("lse")?,
     };
+    let allocate = loan.allocate.map(Bound::unbind);
     // SAFETY: `lent` keeps the memory allocated during the call. After it, a GPU's memory is reused only in the
-    // order of this stream, which is the framework's.
-    jitter.py().detach(|| unsafe { engine.attend(call, stream) }).map_err(raise)
+    // order of this stream, which is the framework's. A loan's allocator gives new, idle memory beside `q`.
+    jitter.py().detach(|| unsafe { allocating_with(allocate, || engine.attend(call, stream)) })
 }
 
 #[pyfunction]

@@ -1,5 +1,6 @@
 //! `dit_kernels._native`. It takes DLPack capsules; the Python package around it knows the frameworks.
 
+mod allocator;
 mod attention;
 mod dlpack;
 mod error;

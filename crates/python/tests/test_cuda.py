@@ -2,12 +2,13 @@
 
 import ctypes
 import os
+import weakref
 from ctypes import byref, c_size_t, c_void_p
 
 import dit_kernels
 import pytest
 import torch
-from dit_kernels import attention, merge
+from dit_kernels import _tensors, attention, merge
 from dit_kernels.ecf8 import CompressedTensor
 from torch.testing import assert_close
 
@@ -90,12 +91,17 @@ def test_every_method_matches_the_cpu(method, stream):
     assert_close(out.cpu(), expected, atol=2e-2, rtol=0)
 
 
-def test_work_is_queued_on_the_given_stream(stream):
+def test_a_graph_captures_on_its_stream_what_another_has_warmed_up(stream):
     """A graph captures only that stream's work, and fails if a call allocates or waits."""
+    side = c_void_p()
+    cuda("cuStreamCreate", byref(side), 1)
     x, graph, runnable = torch.randn(1, 1, 64, 64).half(), c_void_p(), c_void_p()
     q, warm, out = OnGpu(x), OnGpu(x), OnGpu(torch.zeros_like(x))
-    attention(q, q, q, out=warm, stream=stream)
+    attention(q, q, q, out=warm, stream=side.value)
+    cuda("cuCtxSynchronize")
     cuda("cuStreamBeginCapture_v2", c_void_p(stream), 0)
+    with pytest.raises(RuntimeError, match="once before each capture"):
+        attention(q, q, q, out=out, stream=stream, scale=0.3)
     attention(q, q, q, out=out, stream=stream)
     cuda("cuStreamEndCapture", c_void_p(stream), byref(graph))
     assert not out.cpu().any()
@@ -103,6 +109,24 @@ def test_work_is_queued_on_the_given_stream(stream):
     cuda("cuGraphLaunch", runnable, c_void_p(stream))
     assert_close(out.cpu(), attention(x, x, x), atol=4e-3, rtol=0)
     dit_kernels.clear_cache()
+
+
+def test_workspaces_come_from_the_frameworks_allocator(stream, monkeypatch):
+    """PyTorch's own cannot start on the simulator, so one that gives dirty memory stands in."""
+    owners, lend = weakref.WeakSet(), _tensors.lend_checked
+
+    def allocate(size):
+        owners.add(memory := OnGpu(torch.full((size,), 255, dtype=torch.uint8)))
+        return memory.address.value, memory
+
+    qkv, out = torch.randn(3, 1, 2, 256, 64).half(), OnGpu(torch.zeros(1, 2, 256, 64).half())
+    expected = attention(*qkv, method="pisa", density=0.25)
+    monkeypatch.setattr(_tensors, "lend_checked", lambda *given: lend(*given)._replace(allocate=allocate))
+    attention(*map(OnGpu, qkv), method="pisa", density=0.25, out=out, stream=stream)
+    assert_close(out.cpu(), expected, atol=4e-3, rtol=0)
+    assert owners
+    dit_kernels.clear_cache()
+    assert not owners
 
 
 def test_merging_and_decoding(stream):

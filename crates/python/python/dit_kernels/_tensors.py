@@ -1,7 +1,9 @@
 """All that depends on a tensor's framework: its memory, its stream, and allocating beside it."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ class Loan(NamedTuple):
     capsules: dict[str, object]
     stream: int
     threads: int | None
+    # Given a number of bytes for a workspace, returns their address and their owner.
+    allocate: Callable[[int], tuple[int, object]] | None
 
 
 def torch_of(tensor: object) -> Any:
@@ -80,10 +84,34 @@ def lend_checked(given: Mapping[str, Any], stream: int | None, threads: int | No
     torch = torch_of(first)
     if stream is not None and (torch is not None or not _is_on_gpu(first)):
         raise ValueError("stream is for CUDA tensors outside PyTorch, whose current stream is always used")
+    allocate = None if torch is None else _allocate_on_host
     if torch is not None and first.is_cuda:
-        stream = torch.cuda.current_stream(first.device).cuda_stream
+        index = first.get_device()
+        # `current_stream` takes ten times as long.
+        stream, allocate = torch._C._cuda_getCurrentRawStream(index), partial(_allocate_on_gpu, index)
     capsules = {name: _capsule(name, tensor, stream) for name, tensor in given.items()}
-    return Loan(capsules, stream or 0, host_threads() if threads is None else threads)
+    return Loan(capsules, stream or 0, host_threads() if threads is None else threads, allocate)
+
+
+def _allocate_on_host(size: int) -> tuple[int, object]:
+    torch = sys.modules["torch"]
+    memory = torch.empty(size, dtype=torch.uint8, device="cpu")
+    return memory.data_ptr(), memory
+
+
+def _allocate_on_gpu(index: int, size: int) -> tuple[int, object]:
+    torch = sys.modules["torch"]
+
+    def allocate() -> Any:
+        memory = torch.empty(size, dtype=torch.uint8, device=f"cuda:{index}")
+        # Its last owner's work may still be queued, on a stream other than ours.
+        torch.cuda.current_stream(index).synchronize()
+        return memory
+
+    # While `torch.compile` warms up a CUDA graph, this thread allocates from a pool where nothing may stay.
+    with ThreadPoolExecutor(1) as other_thread:
+        memory = other_thread.submit(allocate).result()
+    return memory.data_ptr(), memory
 
 
 def _is_on_gpu(tensor: Any) -> bool:
