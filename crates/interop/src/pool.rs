@@ -2,6 +2,7 @@
 
 use std::sync::{OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use dit_kernels::Allocator;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -9,6 +10,8 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::error::{Error, ErrorKind, Result};
 
 const MOST_THREADS: usize = 1024;
+/// About what it costs to sleep and be woken.
+const POLLING: Duration = Duration::from_micros(50);
 
 /// One thread for each core that this process may use.
 pub fn default_threads() -> usize {
@@ -83,10 +86,22 @@ impl Pool {
             let result = &mut result;
             scope.spawn(move |_| *result = Some(proxy.scope(work)));
             // The requests end when the task drops the proxy, also if it panics.
-            for (bytes, reply) in requests {
+            while let Some((bytes, reply)) = receive(&requests) {
                 let _ = reply.send(allocator.allocate(bytes).ok());
             }
         });
         result.expect("the scope passes on a panic of its task")
     }
+}
+
+/// The next message, or `None` once there are no senders. It polls at first, so that a short call needs no waking.
+fn receive<T>(messages: &mpsc::Receiver<T>) -> Option<T> {
+    let start = Instant::now();
+    while start.elapsed() < POLLING {
+        match messages.try_recv() {
+            Err(mpsc::TryRecvError::Empty) => thread::yield_now(),
+            other => return other.ok(),
+        }
+    }
+    messages.recv().ok()
 }

@@ -83,10 +83,12 @@ pub(crate) fn attend(
         fresh_output,
         lse: lent.optional_output("lse")?,
     };
-    let allocate = loan.allocate.map(Bound::unbind);
+    let (key_mask, allocate) = (lent.optional("key_mask")?, loan.allocate.map(Bound::unbind));
     // SAFETY: `lent` keeps the memory allocated during the call. After it, a GPU's memory is reused only in the
     // order of this stream, which is the framework's. A loan's allocator gives new, idle memory beside `q`.
-    jitter.py().detach(|| unsafe { allocating_with(allocate, || engine.attend(call, stream)) })
+    jitter.py().detach(|| unsafe {
+        allocating_with(allocate, || engine.attend_with_key_mask(call, key_mask, stream))
+    })
 }
 
 #[pyfunction]

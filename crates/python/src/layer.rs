@@ -39,6 +39,7 @@ fn set(layer: &mut interop::Layer, name: &str, value: &Bound<PyAny>) -> PyResult
         "order" => options.order = given.read("a string")?,
         "select" => options.select = given.read("a string")?,
         "tail" => options.tail = given.read("a string")?,
+        "precision" => options.precision = given.read("a string")?,
         "rope" => options.rope = given.read("a string")?,
         "density" => options.density = given.read("a number")?,
         "top_p" => options.top_p = given.read("a number")?,

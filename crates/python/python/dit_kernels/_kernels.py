@@ -54,7 +54,7 @@ def attend(
     """The output and log-sum-exp, for q, k and v that have passed `require_tensor`. Consumes `options`."""
     given = _take_tensors(options)
     if key_mask is not None:
-        raise NotImplementedError("the kernels take no key mask")
+        given["key_mask"] = key_mask
     take = options.pop
     cache, routing, reuse = take("row_cache", None), take("routing", None), take("reuse", None)
     jitter, stream, threads = take("jitter", None), take("stream", None), take("threads", None)

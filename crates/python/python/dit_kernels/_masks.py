@@ -8,38 +8,51 @@ import numpy as np
 
 from . import _tensors
 
+MISFIT = "a mask that does not fit"
+
 
 def why_general(mask: Any, query_shape: Sequence[int], keys: int) -> str | None:
     """Why this `attn_mask` is not one flag for each batch item and key, or None if it is."""
     torch = _tensors.torch_of(mask)
     if mask.dtype != (torch.bool if torch else np.bool_):
         return "an additive mask"
+    shape = mask.shape
+    if len(query_shape) == 4 and _is_usual(shape, keys) and shape[0] == query_shape[0]:
+        return None
     logits = (*query_shape[:-1], keys)
-    if mask.ndim > len(logits):
-        return "a mask that does not fit"
+    if len(shape) > len(logits):
+        return MISFIT
     strides = mask.stride() if torch else mask.strides
     for axis in range(-mask.ndim, 0):
-        if mask.shape[axis] != 1 and mask.shape[axis] != logits[axis]:
-            return "a mask that does not fit"
-        if axis in (-2, -3) and mask.shape[axis] > 1 and strides[axis] != 0:
+        if shape[axis] != 1 and shape[axis] != logits[axis]:
+            return MISFIT
+        if axis in (-2, -3) and shape[axis] > 1 and strides[axis] != 0:
             return "a mask that differs between queries or heads"
     return None
 
 
 def flags(mask: Any, query_shape: Sequence[int], keys: int) -> Any:
-    """[batch, keys], from a mask that has passed `why_general`."""
+    """[batch or 1, 1, 1, keys] with adjacent keys, from a mask that has passed `why_general`."""
+    is_torch = _tensors.torch_of(mask) is not None
+    if is_torch and len(query_shape) == 4 and _is_usual(mask.shape, keys) and mask.stride(3) == 1:
+        return mask
     batch = tuple(query_shape[:-3])
     mask = mask[(None,) * (max(len(query_shape), 3) - mask.ndim)][..., :1, :1, :]
-    if _tensors.torch_of(mask):
-        return mask.expand(*batch, 1, 1, keys).reshape(math.prod(batch), keys).contiguous()
-    return np.ascontiguousarray(np.broadcast_to(mask, (*batch, 1, 1, keys)).reshape(math.prod(batch), keys))
+    spread, flat = (*batch, 1, 1, keys), (math.prod(batch), 1, 1, keys)
+    if is_torch:
+        return mask.expand(spread).reshape(flat).contiguous()
+    return np.ascontiguousarray(np.broadcast_to(mask, spread).reshape(flat))
+
+
+def _is_usual(shape: Sequence[int], keys: int) -> bool:
+    return len(shape) == 4 and shape[1] == 1 and shape[2] == 1 and shape[3] == keys
 
 
 def padding(mask: Any, lengths: Any, query_shape: Sequence[int], key: Any) -> tuple[Any, Any]:
     """The flags of the keys, and the lengths that remain for planning: those that are not in a tensor."""
     if len(key.shape) != 4:
         return None, None  # The kernels' check names the fault.
-    batch, keys = key.shape[0], key.shape[2]
+    batch, _, keys, _ = key.shape
     if mask is not None:
         _tensors.require_tensor("attn_mask", mask)
         # Another framework's mask cannot be reshaped, and goes to the kernels as it is.
@@ -58,13 +71,13 @@ def padding(mask: Any, lengths: Any, query_shape: Sequence[int], key: Any) -> tu
         and not all(0 <= n <= keys for n in lengths.tolist())
     ):
         raise ValueError(f"key_lengths is {lengths.tolist()}, expected lengths from 0 to {keys}")
-    within = torch.arange(keys, device=key.device) < lengths.to(key.device)[:, None]
+    within = torch.arange(keys, device=key.device) < lengths.to(key.device)[:, None, None, None]
     return within if mask is None else mask & within, None
 
 
 def _require_padding(mask: Any, query_shape: Sequence[int], keys: int) -> None:
     reason = why_general(mask, query_shape, keys)
-    if reason == "a mask that does not fit":
+    if reason == MISFIT:
         logits = [*query_shape[:-1], keys]
         raise ValueError(f"attn_mask has shape {list(mask.shape)}, expected one that broadcasts to {logits}")
     if reason is not None:

@@ -185,10 +185,9 @@ define(
 
 def dense_by_pytorch(q: Any, k: Any, v: Any, key_mask: Any, scale: float | None) -> Any:
     """PyTorch's attention on what the kernels would have been given."""
-    mask = None if key_mask is None else key_mask[:, None, None]
     # Its public name may have been assigned `sdpa`.
     return torch._C._nn.scaled_dot_product_attention(
-        q, k, v, mask, scale=scale, enable_gqa=q.shape[1] != k.shape[1]
+        q, k, v, key_mask, scale=scale, enable_gqa=q.shape[1] != k.shape[1]
     )
 
 

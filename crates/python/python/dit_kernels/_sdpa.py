@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import importlib
 import math
+import sys
 from typing import Any
 
 from . import _masks, _native, _tensors
@@ -43,10 +45,7 @@ def sdpa(
     Without tensors it returns a context manager. Inside that, this thread's calls of PyTorch's function
     come here with these keywords, and its `report()` counts them.
     """
-    import torch
-
-    from . import _operators
-
+    torch, _operators = _with_operators()
     if method is None:
         method = "dense" if options.get("max_error") is None else "auto"
     if query is None and key is None and value is None:
@@ -61,7 +60,7 @@ def sdpa(
     reason = why_stock(query, key, value, attn_mask, dropout_p, is_causal, enable_gqa=enable_gqa)
     if reason is None and scale is not None and not is_usual_scale(scale):
         reason = "a scale that is not a finite number"
-    binding = [name for name in _BINDING if options.get(name) is not None and options[name] is not False]
+    binding = [name for name, given in options.items() if name in _BINDING and not _is_unset(given)]
     if reason is not None:
         if binding:
             raise NotImplementedError(
@@ -94,6 +93,18 @@ def sdpa(
         options.pop("return_lse", None)
         out = _operators.attend_or_pass_on(q, k, v, key_mask, method, scale, options, tally)
     return out if query.ndim == 4 else out.reshape(query.shape)
+
+
+def _is_unset(option: object) -> bool:
+    return option is None or option is False
+
+
+def _with_operators() -> tuple[Any, Any]:
+    import torch
+
+    # A relative import takes microseconds, even of a module that is loaded.
+    name = f"{__package__}._operators"
+    return torch, sys.modules.get(name) or importlib.import_module(name)
 
 
 def _validate(method: str, options: dict[str, Any]) -> None:
@@ -197,6 +208,4 @@ def _why_not_these_shapes(query: Any, key: Any, value: Any, enable_gqa: bool) ->
 
 def _why_not_this_mask(mask: Any, query: Any, key: Any) -> str | None:
     # PyTorch refuses a mask of fewer axes.
-    return (
-        "a mask that does not fit" if mask.ndim < 2 else _masks.why_general(mask, query.shape, key.shape[-2])
-    )
+    return _masks.MISFIT if mask.ndim < 2 else _masks.why_general(mask, query.shape, key.shape[-2])

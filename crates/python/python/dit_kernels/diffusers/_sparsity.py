@@ -105,14 +105,13 @@ class Sparsity:
         parts = [text, tokens.visual] if text_first else [tokens.visual, text]
         if share and text:
             q, k, v = (_ulysses.to_model_order(tensor, 2, parts, share) for tensor in (q, k, v))
-            key_mask = None if key_mask is None else _ulysses.to_model_order(key_mask, 1, parts, share)
+            key_mask = None if key_mask is None else _ulysses.to_model_order(key_mask, 3, parts, share)
 
         purpose = stage, tokens, q.shape, q.dtype, q.device, scale
         if kept is not None:
             pinned = (0, text) if text_first else (tokens.visual, tokens.visual + text)
             options |= self._reusing(kept, purpose, pinned)
-        mask = None if key_mask is None else key_mask[:, None, None]
-        out = attention(q, k, v, mask, method=self.method, scale=scale, **options)
+        out = attention(q, k, v, key_mask, method=self.method, scale=scale, **options)
         if kept is not None:
             kept.purpose = purpose
         return _ulysses.to_gathered_order(out, 2, parts, share) if share and text else out

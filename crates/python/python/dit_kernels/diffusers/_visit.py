@@ -94,7 +94,7 @@ class Visit:
         q, k, v, _ = _sdpa.operands(query, key, value, None)
         diagonal = mask[:, 0].diagonal(dim1=1, dim2=2).expand(q.shape[0], -1)
         if mask.dtype == torch.bool:
-            out = self._attend(q, k, v, diagonal.contiguous(), call.scale, share)
+            out = self._attend(q, k, v, diagonal[:, None, None].contiguous(), call.scale, share)
             return out.masked_fill(~diagonal[:, None, :, None], 0)
         # A product that is added to the logits is one more channel of q and k.
         channels = q.shape[3]
