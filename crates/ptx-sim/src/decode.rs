@@ -56,6 +56,10 @@ impl<'a> Scope<'a> {
         if let Some(value) = literal(text).or_else(|| Some(self.variables.get(text)?.1)) {
             return Ok(self.constant(value));
         }
+        // Only inline assembly writes floats in decimal, and only for f32 here.
+        if let (Ok(value), true) = (text.parse::<f32>(), text.contains('.')) {
+            return Ok(self.constant(value.to_bits().into()));
+        }
         let stem = text.trim_end_matches(|c: char| c.is_ascii_digit());
         if !self.declared.contains(text) && !self.declared.contains(stem) && text != "_" {
             return Err(fault!(Unsupported, "operand `{text}`"));
@@ -210,11 +214,7 @@ impl<'s, 'a> Decoder<'s, 'a> {
 
     pub(crate) fn register(&mut self) -> Result<Register> {
         let text = self.text()?;
-        // Only inline assembly writes floats in decimal, and only for f32 here.
-        match text.parse::<f32>() {
-            Ok(value) if text.contains('.') => Ok(self.scope.constant(value.to_bits().into())),
-            _ => self.scope.operand(text.trim_matches(['{', '}', ' '])),
-        }
+        self.scope.operand(text.trim_matches(['{', '}', ' ']))
     }
 
     pub(crate) fn registers<const N: usize>(&mut self) -> Result<[Register; N]> {

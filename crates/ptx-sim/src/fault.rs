@@ -14,7 +14,7 @@ pub enum FaultKind {
     Misaligned,
     /// A load of bytes that nothing has written.
     Uninitialised,
-    /// Two threads touch the same shared bytes, one of them writing, with no barrier in between.
+    /// Two threads touch the same bytes, one of them writing, and nothing orders them.
     Race,
     /// An access to the destination of a `cp.async` that has not been awaited.
     NotAwaited,

@@ -6,11 +6,9 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// Each allocation starts in the middle of its own slot of the address space and slots are never
+/// Each allocation lies across the middle of its own slot of the address space and slots are never
 /// reused, so neither a wild offset nor a stale pointer can land in another allocation.
 const SLOT_BITS: u32 = 38;
-/// Aligned to the 256 bytes that the driver promises, and no more.
-const START_IN_SLOT: u64 = (1 << (SLOT_BITS - 1)) + 256;
 pub(crate) const DEVICE_MEMORY: usize = 80 << 30;
 const PAGE: usize = 1 << 16;
 /// What the host sees of unwritten memory: NaN in every float format.
@@ -29,12 +27,8 @@ pub(crate) fn slot_of(address: u64) -> u64 {
 
 #[derive(Clone)]
 enum Page {
-    /// Every byte has this value, or is unwritten.
-    Uniform(Option<u8>),
-    Mixed {
-        bytes: Box<[u8]>,
-        written: Box<[bool]>,
-    },
+    Uniform { byte: u8, written: bool },
+    Mixed { bytes: Box<[u8]>, written: Box<[bool]> },
 }
 
 /// The contents of one allocation.
@@ -42,11 +36,21 @@ pub(crate) struct Pages {
     base: u64,
     len: usize,
     pages: Vec<Page>,
+    is_new: bool,
 }
 
 impl Pages {
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether nothing has been stored in it.
+    pub(crate) fn is_new(&self) -> bool {
+        self.is_new
+    }
+
     #[inline]
-    fn offset(&self, address: u64, size: usize) -> Result<usize> {
+    pub(crate) fn offset(&self, address: u64, size: usize) -> Result<usize> {
         let offset = address.wrapping_sub(self.base) as usize;
         if offset > self.len || size > self.len - offset {
             let (offset, len) = (offset as i64, self.len);
@@ -57,40 +61,40 @@ impl Pages {
 
     #[inline]
     fn page_mut(&mut self, index: usize) -> (&mut [u8], &mut [bool]) {
+        self.is_new = false;
         let page = &mut self.pages[index];
-        if let Page::Uniform(value) = *page {
+        if let Page::Uniform { byte, written } = *page {
             let len = PAGE.min(self.len - index * PAGE);
-            let bytes = vec![value.unwrap_or(POISON); len].into();
-            *page = Page::Mixed { bytes, written: vec![value.is_some(); len].into() };
+            *page = Page::Mixed { bytes: vec![byte; len].into(), written: vec![written; len].into() };
         }
         match page {
             Page::Mixed { bytes, written } => (bytes, written),
-            Page::Uniform(_) => unreachable!("the page was just expanded"),
+            Page::Uniform { .. } => unreachable!("the page was just expanded"),
         }
     }
 
-    /// An aligned load by a kernel.
+    /// An aligned load by a kernel, from a checked offset. If `strict`, the bytes must have been written.
     #[inline]
-    pub(crate) fn load<const N: usize>(&self, address: u64) -> Result<[u8; N]> {
-        let offset = self.offset(address, N)?;
+    pub(crate) fn load<const N: usize>(&self, offset: usize, strict: bool) -> Result<[u8; N]> {
         let span = offset % PAGE..offset % PAGE + N;
         match &self.pages[offset / PAGE] {
-            Page::Uniform(Some(value)) => Ok([*value; N]),
-            Page::Mixed { bytes, written } if written[span.clone()] == [true; N] => {
+            &Page::Uniform { byte, written } if written || !strict => Ok([byte; N]),
+            Page::Mixed { bytes, written } if written[span.clone()] == [true; N] || !strict => {
                 Ok(bytes[span].try_into().expect("the span has N bytes"))
             }
             _ => Err(fault!(Uninitialised, "{N} bytes at offset {offset} of a {}-byte allocation", self.len)),
         }
     }
 
-    /// An aligned store by a kernel.
+    /// An aligned store by a kernel, to a checked offset. Returns whether it changed anything.
     #[inline]
-    pub(crate) fn store<const N: usize>(&mut self, address: u64, value: [u8; N]) -> Result {
-        let offset = self.offset(address, N)?;
+    pub(crate) fn store<const N: usize>(&mut self, offset: usize, value: [u8; N]) -> bool {
         let (bytes, written) = self.page_mut(offset / PAGE);
-        bytes[offset % PAGE..][..N].copy_from_slice(&value);
-        written[offset % PAGE..][..N].fill(true);
-        Ok(())
+        let (bytes, written) = (&mut bytes[offset % PAGE..][..N], &mut written[offset % PAGE..][..N]);
+        let changes = *bytes != value || *written != [true; N];
+        bytes.copy_from_slice(&value);
+        written.fill(true);
+        changes
     }
 
     /// Splits a range into (page, span in the page, bytes before it in the range).
@@ -107,14 +111,16 @@ impl Pages {
         }))
     }
 
-    pub(crate) fn fill(&mut self, address: u64, size: usize, value: u8) -> Result {
+    /// The bytes count as written only if `writes`.
+    pub(crate) fn fill(&mut self, address: u64, size: usize, value: u8, writes: bool) -> Result {
+        self.is_new = false;
         for (page, span, _) in self.pieces(address, size)? {
             if span.len() == PAGE {
-                self.pages[page] = Page::Uniform(Some(value));
+                self.pages[page] = Page::Uniform { byte: value, written: writes };
             } else {
                 let (bytes, written) = self.page_mut(page);
                 bytes[span.clone()].fill(value);
-                written[span].fill(true);
+                written[span].fill(writes);
             }
         }
         Ok(())
@@ -139,9 +145,9 @@ impl Pages {
         let (mut data, mut validity) = (Vec::new(), Vec::new());
         for (page, span, done) in self.pieces(address, size)? {
             match &self.pages[page] {
-                Page::Uniform(value) => {
-                    data.resize(done + span.len(), value.unwrap_or(POISON));
-                    validity.resize(done + span.len(), value.is_some());
+                &Page::Uniform { byte, written } => {
+                    data.resize(done + span.len(), byte);
+                    validity.resize(done + span.len(), written);
                 }
                 Page::Mixed { bytes, written } => {
                     data.extend_from_slice(&bytes[span.clone()]);
@@ -163,15 +169,19 @@ pub(crate) fn find(address: u64) -> Result<Arc<Allocation>> {
 
 pub(crate) fn allocate(len: usize) -> u64 {
     let slot = NEXT_SLOT.fetch_add(1, Ordering::Relaxed);
-    let base = (slot << SLOT_BITS) + START_IN_SLOT;
-    let pages = Pages { base, len, pages: vec![Page::Uniform(None); len.div_ceil(PAGE)] };
+    // A 4 GiB boundary lies three eighths in, so that addresses carry. The start is aligned to the 256 bytes
+    // that the driver promises, and no more.
+    let base = (slot << SLOT_BITS) + (1 << (SLOT_BITS - 1)) - ((len as u64 * 3 / 8) & !255 | 256);
+    let pages = vec![Page::Uniform { byte: POISON, written: false }; len.div_ceil(PAGE)];
+    let pages = Pages { base, len, pages, is_new: true };
     lock(&LIVE).insert(slot, Arc::new(Mutex::new(pages)));
     base
 }
 
 /// Returns whether `address` was the start of a live allocation.
 pub(crate) fn free(address: u64) -> bool {
-    address % (1 << SLOT_BITS) == START_IN_SLOT && lock(&LIVE).remove(&slot_of(address)).is_some()
+    find(address).is_ok_and(|pages| lock(&pages).base == address)
+        && lock(&LIVE).remove(&slot_of(address)).is_some()
 }
 
 /// Global memory for [`Kernel::launch`](crate::Kernel::launch). The stand-in driver cannot see it.

@@ -5,6 +5,7 @@
 
 use crate::driver::{Recording, ThreadState};
 use crate::settings::Settings;
+use crate::survey::{Depth, Survey, Trace};
 use libloading::Library;
 use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
 use std::path::{Path, PathBuf};
@@ -116,6 +117,20 @@ pub fn record<T>(work: impl FnOnce() -> T) -> (T, Recording) {
     with_thread_state(|state| {
         let outer = state.recording.replace(Some(Recording::default()));
         (work(), state.recording.replace(outer).unwrap_or_default())
+    })
+}
+
+/// Runs `work`, and returns the counts of each kernel that this thread launches meanwhile.
+///
+/// Only blocks whose inputs were written run: write one head, and the others are counted as its twins.
+/// Clearing a new allocation does not count as writing it. The simulator's checks are off.
+///
+/// # Panics
+/// If the driver is [`Driver::Real`].
+pub fn survey<T>(depth: Depth, work: impl FnOnce() -> T) -> (T, Vec<Trace>) {
+    with_thread_state(|state| {
+        let outer = state.survey.replace(Some(Survey::new(depth)));
+        (work(), state.survey.replace(outer).map_or(Vec::new(), |survey| survey.traces))
     })
 }
 

@@ -4,11 +4,12 @@ use crate::decode::Scope;
 use crate::fault::{Fault, Result, fault};
 use crate::global::Buffer;
 use crate::isa;
-use crate::machine::{Action, Instruction, Machine, POISON, Register, Space, Warp};
-use crate::module::{Entry, Module};
+use crate::machine::{Action, Instruction, POISON, Register, Space};
+use crate::module::{Entry, Module, allocate};
 use crate::profile::{Counters, Line, Profile};
-use crate::schedule::run_block;
+use crate::run::Run;
 use crate::settings::Settings;
+use crate::survey::{Depth, Survey, Trace};
 use crate::syntax::{Statement, Variable, literal, operands, statements};
 use std::ops::Range;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ const MAX_PARAMETER_BYTES: usize = 4096;
 const SHARED_GAP: usize = 128;
 
 /// The shape of a launch.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Launch {
     pub(crate) grid: [u32; 3],
     pub(crate) block: [u32; 3],
@@ -36,6 +37,26 @@ impl Launch {
     /// `grid` blocks of `threads` threads each.
     pub fn new(grid: [u32; 3], threads: u32) -> Self {
         Self { grid, block: [threads, 1, 1], shared: 0 }
+    }
+
+    /// With blocks of these sizes along x, y and z.
+    pub fn block(self, block: [u32; 3]) -> Self {
+        Self { block, ..self }
+    }
+
+    /// The blocks of the grid.
+    pub fn blocks(&self) -> u64 {
+        self.grid.iter().map(|&size| u64::from(size)).product()
+    }
+
+    /// The threads of a block.
+    pub fn threads(&self) -> u32 {
+        self.block.iter().product()
+    }
+
+    /// A block's dynamic shared memory.
+    pub fn shared_bytes(&self) -> usize {
+        self.shared
     }
 
     /// With this many bytes of dynamic shared memory.
@@ -72,10 +93,10 @@ impl From<&[u8]> for Argument {
 }
 
 /// Where a thread stands in a launch.
-struct Position<'a> {
-    launch: &'a Launch,
-    block: [u32; 3],
-    thread: u32,
+pub(crate) struct Position<'a> {
+    pub launch: &'a Launch,
+    pub block: [u32; 3],
+    pub thread: u32,
 }
 
 type Special = fn(&Position) -> u32;
@@ -111,6 +132,8 @@ pub(crate) struct Layout {
     shared: Vec<Range<usize>>,
     dynamic_shared_start: usize,
     pub local_bytes: usize,
+    /// The storage of the global variables that the body declares.
+    _globals: Vec<Buffer>,
 }
 
 impl Layout {
@@ -149,6 +172,12 @@ impl Layout {
         self.parameters.last().map_or(0, |last| last.end)
     }
 
+    /// Every shared variable, and then `dynamic` bytes.
+    pub(crate) fn shared_variables(&self, dynamic: usize) -> Vec<Range<usize>> {
+        let start = self.dynamic_shared_start;
+        self.shared.iter().cloned().chain(std::iter::once(start..start + dynamic)).collect()
+    }
+
     pub(crate) fn static_shared(&self) -> usize {
         self.shared.iter().map(Range::len).sum()
     }
@@ -156,17 +185,16 @@ impl Layout {
 
 /// One entry of a PTX module, decoded and ready to run.
 pub struct Kernel {
-    name: String,
-    code: Vec<Instruction>,
-    lines: Vec<Line>,
+    pub(crate) name: String,
+    pub(crate) code: Vec<Instruction>,
+    pub(crate) lines: Vec<Line>,
     /// The value that each row starts with.
-    initial_rows: Vec<u64>,
-    specials: Vec<(Register, Special)>,
+    pub(crate) initial_rows: Vec<u64>,
+    pub(crate) specials: Vec<(Register, Special)>,
     pub(crate) layout: Layout,
     required_block: Option<[u32; 3]>,
     pub(crate) max_threads: u32,
-    /// Owns the module's global variables.
-    _module: Arc<Module>,
+    module: Arc<Module>,
 }
 
 impl Kernel {
@@ -205,12 +233,44 @@ impl Kernel {
             layout,
             required_block: block_directive(entry, ".reqntid"),
             max_threads: max_block.map_or(MAX_THREADS, |block| block.iter().product()),
-            _module: module.clone(),
+            module: module.clone(),
         })
     }
 
     /// Runs the kernel to its end, with as much shared memory as a consumer card can be asked for.
     pub fn launch(&self, launch: Launch, arguments: &[Argument]) -> std::result::Result<Profile, Fault> {
+        let run = Run::new(self, &launch, self.prepare(&launch, arguments)?, &Settings::default());
+        Ok(self.profile(&run.finish(true)?))
+    }
+
+    /// Runs the kernel as [`survey`](crate::survey) would.
+    pub fn trace(
+        &self,
+        launch: Launch,
+        arguments: &[Argument],
+        depth: Depth,
+    ) -> std::result::Result<Trace, Fault> {
+        let mut survey = Survey::new(depth);
+        survey.launch(self, &launch, self.prepare(&launch, arguments)?)?;
+        Ok(survey.traces.remove(0))
+    }
+
+    /// The line of each instruction in the module.
+    pub fn line_numbers(&self) -> impl Iterator<Item = usize> {
+        // The last is the `exit` that decoding appends.
+        self.lines[..self.lines.len() - 1].iter().map(|line| line.number)
+    }
+
+    pub(crate) fn ptx(&self) -> Arc<str> {
+        self.module.text.clone()
+    }
+
+    pub(crate) fn fingerprint(&self) -> &str {
+        self.module.fingerprint.get_or_init(|| crate::fingerprint(&self.module.text))
+    }
+
+    /// Checks a launch, and packs its arguments.
+    fn prepare(&self, launch: &Launch, arguments: &[Argument]) -> Result<Vec<u8>> {
         let given: Vec<usize> = arguments.iter().map(|argument| argument.0.len()).collect();
         let expected: Vec<usize> = self.layout.parameters.iter().map(Range::len).collect();
         if given != expected {
@@ -220,9 +280,8 @@ impl Kernel {
                 self.name
             ));
         }
-        self.check(&launch, MAX_SHARED.saturating_sub(self.layout.static_shared()))?;
-        let parameters = self.pack(arguments.iter().map(|argument| argument.0.as_slice()));
-        Ok(self.profile(&self.run(&launch, parameters, &Settings::default(), true)?))
+        self.check(launch, MAX_SHARED.saturating_sub(self.layout.static_shared()))?;
+        Ok(self.pack(arguments.iter().map(|argument| argument.0.as_slice())))
     }
 
     /// Lays out one value for each parameter, which must have that parameter's size.
@@ -261,52 +320,6 @@ impl Kernel {
         Err(fault!(LaunchLimit, "{} launched with {problem}", self.name))
     }
 
-    /// Runs the blocks of a checked launch one after another, and returns each instruction's counters.
-    pub(crate) fn run(
-        &self,
-        launch: &Launch,
-        parameters: Vec<u8>,
-        settings: &Settings,
-        profiling: bool,
-    ) -> Result<Vec<Counters>> {
-        let counters = vec![Counters::default(); self.code.len()];
-        let mut machine = Machine { parameters, counters, profiling, ..Machine::default() };
-        let threads: u32 = launch.block.iter().product();
-        let rows = || self.initial_rows.iter().map(|&value| [value; 32]).collect();
-        let new_warp = |index| Warp { index, rows: rows(), ..Warp::default() };
-        let mut warps: Vec<Warp> = (0..threads.div_ceil(32) as usize).map(new_warp).collect();
-        let mut shared = self.layout.shared.clone();
-        shared.push(self.layout.dynamic_shared_start..self.layout.dynamic_shared_start + launch.shared);
-
-        let [width, height, depth] = launch.grid;
-        for block in
-            (0..depth).flat_map(|z| (0..height).flat_map(move |y| (0..width).map(move |x| [x, y, z])))
-        {
-            machine.shared.reset(&shared);
-            warps.iter_mut().for_each(|warp| self.start_warp(warp, launch, block));
-            run_block(&self.code, &mut machine, &mut warps, threads, settings.instruction_limit).map_err(
-                |fault| {
-                    let (Line { number, text, .. }, warp) = (&self.lines[machine.pc], machine.warp.index);
-                    fault.at(format_args!(
-                        "in warp {warp} of block {block:?} of {} at line {number}: {text}",
-                        self.name
-                    ))
-                },
-            )?;
-        }
-        Ok(machine.counters)
-    }
-
-    fn start_warp(&self, warp: &mut Warp, launch: &Launch, block: [u32; 3]) {
-        for &(row, special) in &self.specials {
-            let value = |lane| special(&Position { launch, block, thread: warp.thread(lane) }).into();
-            warp.rows[row] = std::array::from_fn(value);
-        }
-        warp.copies.clear();
-        warp.local.clear();
-        warp.local.resize(32 * self.layout.local_bytes, None);
-    }
-
     pub(crate) fn profile(&self, counters: &[Counters]) -> Profile {
         let lines =
             self.lines.iter().zip(counters).map(|(line, &counters)| Line { counters, ..line.clone() });
@@ -343,9 +356,15 @@ fn declarations<'a>(module: &Module, entry: &Entry, body: &[Statement<'a>]) -> R
             _ => {}
         }
     }
+    let is_global = |variable: &mut Variable| matches!(variable.space.as_str(), "global" | "const");
+    let mut globals = Vec::new();
+    for (name, buffer) in variables.extract_if(.., is_global).map(allocate) {
+        scope.variables.insert(name, (Space::Global, buffer.address()));
+        globals.push(buffer);
+    }
     let used_shared = module.shared.iter().filter(|variable| entry.body.contains(&variable.name));
     let layout = Layout::new(variables.iter().chain(used_shared), &mut scope);
-    Ok((scope, layout))
+    Ok((scope, Layout { _globals: globals, ..layout }))
 }
 
 /// The sizes after `.maxntid` or `.reqntid`.

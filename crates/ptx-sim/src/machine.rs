@@ -2,8 +2,11 @@
 
 use crate::fault::{Fault, Result, fault};
 use crate::global::{self, Allocation, lock, slot_of};
+use crate::global_races::{Access, Clock, History};
+use crate::order::Shuffler;
 use crate::profile::Counters;
-use crate::shared::{Shared, bank_conflicts};
+use crate::shared::{Shared, passes};
+use crate::survey::Traffic;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -83,6 +86,28 @@ impl Space {
     }
 }
 
+/// How an instruction reaches global memory.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Route {
+    #[default]
+    Cached,
+    /// Past L1.
+    Streaming,
+    /// Atomic or volatile.
+    Strong,
+}
+
+/// The sectors that a block is taken to keep in L1: 32 KB, mapped directly.
+const L1_SECTORS: usize = 1024;
+
+/// An allocation that a launch has touched.
+pub(crate) struct Touched {
+    pub slot: u64,
+    pub traffic: Traffic,
+    allocation: Arc<Allocation>,
+    history: History,
+}
+
 /// One lane's `cp.async` that has not been awaited.
 pub(crate) struct AsyncCopy {
     pub lane: usize,
@@ -142,8 +167,20 @@ pub(crate) struct Machine {
     pub counters: Vec<Counters>,
     /// Whether to count sectors and bank conflicts, which is slow.
     pub profiling: bool,
-    /// The allocations that this launch has touched, by slot.
-    pub allocations: Vec<(u64, Arc<Allocation>)>,
+    /// See [`Settings::checks`](crate::Settings::checks).
+    pub checks: bool,
+    /// Whether unwritten global memory ends the block even without `checks`, and `critical` is counted.
+    pub surveying: bool,
+    /// Whether the first tensor-core product ends the block, with a `Timeout`.
+    pub stops_at_product: bool,
+    /// See [`BlockCounts::critical`](crate::BlockCounts::critical).
+    pub critical: Vec<u32>,
+    pub shuffler: Shuffler,
+    pub clock: Clock,
+    /// That of the running instruction.
+    pub route: Route,
+    pub allocations: Vec<Touched>,
+    pub l1: Vec<u64>,
 }
 
 #[inline(always)]
@@ -175,36 +212,87 @@ pub(crate) fn check_alignment(addresses: &Row, lanes: u32, size: usize) -> Resul
 }
 
 impl Machine {
-    /// Visits the lanes in order, locking an allocation once for each run of lanes that address it.
+    pub(crate) fn start_block(&mut self, shared_variables: &[Range<usize>]) {
+        self.shared.reset(shared_variables);
+        self.clock.start_block();
+        self.l1.clear();
+    }
+
+    /// Visits the lanes in order, locking an allocation once for each run of lanes that address it. `action`
+    /// takes the lane and its offset in the allocation.
     #[inline(always)]
     fn each_global(
         &mut self,
-        addresses: &Row,
-        lanes: u32,
-        mut action: impl FnMut(&mut global::Pages, usize) -> Result,
+        (addresses, lanes, size): (&Row, u32, usize),
+        mut action: impl FnMut(&mut global::Pages, usize, usize) -> Result<Access>,
     ) -> Result {
-        if self.profiling {
-            let mut sectors: Vec<u64> = each(lanes).map(|lane| addresses[lane] / 32).collect();
-            sectors.sort_unstable();
-            sectors.dedup();
-            self.counters[self.pc].global_sectors += sectors.len() as u64;
-        }
+        let is_strong = self.route == Route::Strong;
         let mut lanes = each(lanes).peekable();
         while let Some(&first) = lanes.peek() {
-            let mut pages = lock(self.allocation(addresses[first]).map_err(in_lane(first))?);
+            let index = match self.touch(addresses[first]) {
+                Err(_) if !self.checks && lanes.next().is_some() => continue,
+                found => found.map_err(in_lane(first))?,
+            };
+            let Touched { allocation, history, .. } = &mut self.allocations[index];
+            let mut pages = lock(allocation);
             while let Some(lane) = lanes.next_if(|&lane| slot_of(addresses[lane] ^ addresses[first]) == 0) {
-                action(&mut pages, lane).map_err(|fault| in_lane(lane)(fault))?;
+                let offset = match pages.offset(addresses[lane], size) {
+                    Err(_) if !self.checks => continue,
+                    found => found.map_err(|fault| in_lane(lane)(fault))?,
+                };
+                let effect = action(&mut pages, lane, offset).map_err(|fault| in_lane(lane)(fault))?;
+                if self.checks {
+                    let noted =
+                        self.clock.access(history, (offset, size), self.warp.thread(lane), effect, is_strong);
+                    noted.map_err(|fault| in_lane(lane)(fault))?;
+                    if is_strong {
+                        self.clock.exchange(addresses[lane], effect);
+                    }
+                }
             }
         }
         Ok(())
     }
 
-    fn allocation(&mut self, address: u64) -> Result<&Allocation> {
-        let known = self.allocations.iter().position(|(slot, _)| *slot == slot_of(address));
-        if known.is_none() {
-            self.allocations.push((slot_of(address), global::find(address)?));
+    /// The index in `allocations` of the one at `address`.
+    fn touch(&mut self, address: u64) -> Result<usize> {
+        let slot = slot_of(address);
+        if let Some(known) = self.allocations.iter().position(|touched| touched.slot == slot) {
+            return Ok(known);
         }
-        Ok(&self.allocations[known.unwrap_or(self.allocations.len() - 1)].1)
+        let allocation = global::find(address)?;
+        let traffic = Traffic { len: lock(&allocation).len() as u64, read: 0, written: 0 };
+        self.allocations.push(Touched { slot, traffic, allocation, history: History::default() });
+        Ok(self.allocations.len() - 1)
+    }
+
+    /// Counts the sectors of a warp-wide access to global memory, and those that L1 cannot serve.
+    fn count_sectors(&mut self, addresses: &Row, lanes: u32, writes: bool) {
+        if !self.profiling || lanes == 0 {
+            return;
+        }
+        let mut sectors = [0; 32];
+        let sectors = &mut sectors[..lanes.count_ones() as usize];
+        sectors.iter_mut().zip(each(lanes)).for_each(|(sector, lane)| *sector = addresses[lane] / 32);
+        sectors.sort_unstable();
+        self.l1.resize(L1_SECTORS, 0);
+        let (mut counters, uses_l1) = (Counters::default(), !writes && self.route == Route::Cached);
+        for sector in sectors.chunk_by(u64::eq).map(|same| same[0]) {
+            counters.global_sectors += 1;
+            let line = &mut self.l1[crate::order::mix(sector) as usize % L1_SECTORS];
+            if uses_l1 && std::mem::replace(line, sector) == sector {
+                continue;
+            }
+            (counters.l2_sectors, counters.l2_trips) = (counters.l2_sectors + 1, 1);
+            if let Ok(index) = self.touch(sector * 32) {
+                let traffic = &mut self.allocations[index].traffic;
+                *if writes { &mut traffic.written } else { &mut traffic.read } += 32;
+            }
+        }
+        if self.route != Route::Streaming {
+            counters.passes = sectors.chunk_by(|a, b| a / 4 == b / 4).count() as u64;
+        }
+        self.counters[self.pc] = [self.counters[self.pc], counters].into_iter().sum();
     }
 
     #[inline(always)]
@@ -214,7 +302,10 @@ impl Machine {
         mut action: impl FnMut(&mut Shared, u32, usize) -> Result,
     ) -> Result {
         if self.profiling {
-            self.counters[self.pc].bank_conflicts += bank_conflicts(addresses, lanes, size);
+            let ((passes, conflicts), counters) =
+                (passes(addresses, lanes, size), &mut self.counters[self.pc]);
+            counters.passes += passes;
+            counters.bank_conflicts += conflicts;
         }
         vectorised(
             #[inline(always)]
@@ -250,16 +341,22 @@ impl Machine {
                 Ok(())
             }),
             Space::Local => each(lanes).try_for_each(|lane| {
-                let bytes = self.warp.local_bytes(lane, at[lane], N)?;
-                let value =
-                    bytes.iter().rev().try_fold(0, |value, &byte| Some(value << 8 | u128::from(byte?)));
-                data[lane] = value.ok_or_else(|| fault!(Uninitialised, "local memory of lane {lane}"))?;
+                let checks = self.checks;
+                let value = self.warp.local_bytes(lane, at[lane], N).and_then(|bytes| {
+                    let value =
+                        bytes.iter().rev().try_fold(0, |value, &byte| Some(value << 8 | u128::from(byte?)));
+                    value.ok_or_else(|| fault!(Uninitialised, "local memory of lane {lane}"))
+                });
+                data[lane] = if checks { value? } else { value.unwrap_or(u128::MAX) };
                 Ok(())
             }),
             Space::Global | Space::Generic => {
                 self.counters[self.pc].global_read += N as u64 * u64::from(lanes.count_ones());
-                self.each_global(at, lanes, |pages, lane| {
-                    pages.load::<N>(at[lane]).map(|bytes| data[lane] = widen(bytes))
+                self.count_sectors(at, lanes, false);
+                let strict = self.checks || self.surveying;
+                self.each_global((at, lanes, N), |pages, lane, offset| {
+                    data[lane] = widen(pages.load::<N>(offset, strict)?);
+                    Ok(Access::Read)
                 })
             }
         })
@@ -283,12 +380,17 @@ impl Machine {
             ),
             Space::Param => Err(fault!(OutOfBounds, "kernel parameters are read-only")),
             Space::Local => each(lanes).try_for_each(|lane| {
-                self.warp.local_bytes(lane, at[lane], N)?.copy_from_slice(&narrow::<N>(data[lane]).map(Some));
-                Ok(())
+                let bytes = self.warp.local_bytes(lane, at[lane], N);
+                let stored = bytes.map(|bytes| bytes.copy_from_slice(&narrow::<N>(data[lane]).map(Some)));
+                if self.checks { stored } else { Ok(()) }
             }),
             Space::Global | Space::Generic => {
                 self.counters[self.pc].global_written += N as u64 * u64::from(lanes.count_ones());
-                self.each_global(at, lanes, |pages, lane| pages.store::<N>(at[lane], narrow(data[lane])))
+                self.count_sectors(at, lanes, true);
+                self.each_global((at, lanes, N), |pages, lane, offset| {
+                    let changed = pages.store::<N>(offset, narrow(data[lane]));
+                    Ok(if changed { Access::Write } else { Access::Rewrite })
+                })
             }
         })
     }
@@ -304,16 +406,27 @@ impl Machine {
         check_alignment(at, lanes, N)?;
         let mut change = |lane, old: [u8; N]| narrow::<N>(change(lane, widen(old) as u64).into());
         space.split(at, lanes, |space, lanes| match space {
-            Space::Shared => self.each_shared((at, lanes, N), |shared, thread, lane| {
-                shared.update(thread, at[lane], |old| change(lane, old))
-            }),
+            Space::Shared => {
+                if self.profiling {
+                    // Lanes that update one word take turns.
+                    let rivals =
+                        |lane: usize| select(lanes, |other| at[other] as u32 == at[lane] as u32).count_ones();
+                    self.counters[self.pc].passes += u64::from(each(lanes).map(rivals).max().unwrap_or(0));
+                }
+                self.each_shared((at, lanes, N), |shared, thread, lane| {
+                    shared.update(thread, at[lane], |old| change(lane, old))
+                })
+            }
             Space::Param | Space::Local => Err(fault!(OutOfBounds, "atomics need global or shared memory")),
             Space::Global | Space::Generic => {
                 let bytes = N as u64 * u64::from(lanes.count_ones());
                 self.counters[self.pc].global_read += bytes;
                 self.counters[self.pc].global_written += bytes;
-                self.each_global(at, lanes, |pages, lane| {
-                    pages.store(at[lane], change(lane, pages.load(at[lane])?))
+                self.count_sectors(at, lanes, true);
+                let strict = self.checks;
+                self.each_global((at, lanes, N), |pages, lane, offset| {
+                    pages.store(offset, change(lane, pages.load(offset, strict)?));
+                    Ok(Access::Update)
                 })
             }
         })

@@ -3,6 +3,7 @@
 use crate::fault::{Result, fault};
 use crate::global::Buffer;
 use crate::syntax::{Variable, first_word, is_name_character, without_comments};
+use std::sync::{Arc, OnceLock};
 
 pub(crate) struct Entry {
     pub name: String,
@@ -15,6 +16,8 @@ pub(crate) struct Entry {
 
 #[derive(Default)]
 pub(crate) struct Module {
+    pub text: Arc<str>,
+    pub fingerprint: OnceLock<String>,
     /// PTX ISA 8.0 is 80.
     pub version: u32,
     /// `sm_80` is 80.
@@ -28,7 +31,7 @@ pub(crate) struct Module {
 impl Module {
     pub(crate) fn parse(ptx: &str) -> Result<Self> {
         let text = without_comments(ptx);
-        let mut module = Self::default();
+        let mut module = Self { text: ptx.into(), ..Self::default() };
         let (mut rest, mut line) = (text.as_str(), 1);
         while !rest.trim_start().is_empty() {
             let after = module.parse_item(rest, line)?;
@@ -84,12 +87,17 @@ impl Module {
         Ok(rest)
     }
 
-    fn declare(&mut self, mut variable: Variable) {
+    fn declare(&mut self, variable: Variable) {
         if variable.space == "shared" {
             self.shared.push(variable);
         } else {
-            variable.initial.resize(variable.size, 0);
-            self.globals.push((variable.name, Buffer::new(&variable.initial)));
+            self.globals.push(allocate(variable));
         }
     }
+}
+
+/// Gives a variable in global or constant memory its storage.
+pub(crate) fn allocate(mut variable: Variable) -> (String, Buffer) {
+    variable.initial.resize(variable.size, 0);
+    (variable.name, Buffer::new(&variable.initial))
 }

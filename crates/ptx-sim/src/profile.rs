@@ -16,6 +16,12 @@ pub struct Counters {
     pub global_sectors: u64,
     /// Extra shared-memory passes caused by different words in one bank.
     pub bank_conflicts: u64,
+    /// Passes of up to 128 bytes through shared memory and L1, conflicts included.
+    pub passes: u64,
+    /// Sectors to or from L2: all that are stored, and those loaded that the block has not loaded lately.
+    pub l2_sectors: u64,
+    /// Warp-wide accesses that needed L2.
+    pub l2_trips: u64,
 }
 
 impl std::iter::Sum for Counters {
@@ -26,6 +32,9 @@ impl std::iter::Sum for Counters {
             global_written: a.global_written + b.global_written,
             global_sectors: a.global_sectors + b.global_sectors,
             bank_conflicts: a.bank_conflicts + b.bank_conflicts,
+            passes: a.passes + b.passes,
+            l2_sectors: a.l2_sectors + b.l2_sectors,
+            l2_trips: a.l2_trips + b.l2_trips,
         })
     }
 }

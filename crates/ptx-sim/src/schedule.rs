@@ -21,20 +21,28 @@ pub(crate) fn run_block(
     mut budget: u64,
 ) -> Result {
     let lanes_of = |warp: usize| u32::MAX >> (32 - (threads - 32 * warp as u32).min(32));
-    let mut start = 0;
+    let (mut start, mut path, mut longest_path) = (0, Vec::new(), Vec::new());
     loop {
         let mut first_stop = None;
-        for (index, warp) in warps.iter_mut().enumerate() {
-            std::mem::swap(&mut machine.warp, warp);
-            let stop = run_warp(code, machine, start, lanes_of(index), &mut budget)?;
-            let first = *first_stop.get_or_insert(stop);
+        for index in machine.shuffler.permutation(warps.len() as u64).map(|index| index as usize) {
+            std::mem::swap(&mut machine.warp, &mut warps[index]);
+            let stop = run_warp(code, machine, start, lanes_of(index), &mut budget, &mut path)?;
+            let (first_warp, first) = *first_stop.get_or_insert((index, stop));
             if stop != first {
                 machine.pc = stop.or(first).unwrap_or(0);
-                return Err(fault!(Divergence, "warps 0 and {index} do not both reach this barrier"));
+                return Err(fault!(
+                    Divergence,
+                    "warps {first_warp} and {index} do not both reach this barrier"
+                ));
             }
-            std::mem::swap(&mut machine.warp, warp);
+            std::mem::swap(&mut machine.warp, &mut warps[index]);
+            if path.len() > longest_path.len() {
+                std::mem::swap(&mut path, &mut longest_path);
+            }
+            path.clear();
         }
-        let Some(barrier) = first_stop.flatten() else { return Ok(()) };
+        longest_path.drain(..).for_each(|pc| machine.critical[pc as usize] += 1);
+        let Some((_, Some(barrier))) = first_stop else { return Ok(()) };
         if let Action::Barrier(Some(tally)) = &code[barrier].action {
             let votes =
                 warps.iter().map(|warp| warp.test(tally.predicate, lanes_of(warp.index)).count_ones());
@@ -42,17 +50,20 @@ pub(crate) fn run_block(
             warps.iter_mut().for_each(|warp| warp.rows[tally.destination] = [result.into(); 32]);
         }
         machine.shared.sync_block();
+        machine.clock.sync_block();
         start = barrier + 1;
     }
 }
 
 /// Runs a warp until it ends, or until all of it reaches a block barrier, whose address is returned.
+/// In a survey, `path` gets the instructions that it issues.
 fn run_warp(
     code: &[Instruction],
     machine: &mut Machine,
     start: usize,
     all: u32,
     budget: &mut u64,
+    path: &mut Vec<u32>,
 ) -> Result<Option<usize>> {
     let (mut pc, mut lanes, mut alive) = (start, all, all);
     let mut others: Vec<Path> = Vec::new();
@@ -87,6 +98,9 @@ fn run_warp(
             continue;
         }
         machine.counters[pc].instructions += 1;
+        if machine.surveying {
+            path.push(pc as u32);
+        }
         match &instruction.action {
             _ if active == 0 => {}
             Action::Lanewise(effect) | Action::Collective(_, effect) => effect(machine, active)?,

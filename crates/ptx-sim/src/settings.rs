@@ -15,6 +15,11 @@ pub struct Settings {
     pub multiprocessors: u32,
     /// Warp instructions after which a block counts as hung. From `PTX_SIM_INSTRUCTION_LIMIT`.
     pub instruction_limit: u64,
+    /// Chooses the order of blocks and warps; 0 is ascending. From `PTX_SIM_SEED`.
+    pub seed: u64,
+    /// Without them, races, stray accesses and unwritten bytes pass as silently as on a GPU. From
+    /// `PTX_SIM_CHECKS`, as `0` or `1`.
+    pub checks: bool,
 }
 
 impl Default for Settings {
@@ -26,6 +31,8 @@ impl Default for Settings {
             devices: from_environment("PTX_SIM_DEVICES", 1),
             multiprocessors: from_environment("PTX_SIM_MULTIPROCESSORS", 16),
             instruction_limit: from_environment("PTX_SIM_INSTRUCTION_LIMIT", 1 << 29),
+            seed: from_environment("PTX_SIM_SEED", 1),
+            checks: from_environment("PTX_SIM_CHECKS", 1) != 0,
         }
     }
 }

@@ -6,6 +6,7 @@
 //! warp's last barrier. Races are therefore found whichever warp happens to run first.
 
 use crate::fault::{Fault, Result, fault};
+use crate::machine::each;
 use std::ops::Range;
 
 const LANE: u32 = 0x1f;
@@ -25,6 +26,8 @@ const OUTSIDE: u32 = u32::MAX - 2;
 
 #[derive(Default)]
 pub(crate) struct Shared {
+    /// Without them there are no stamps, and stray accesses do nothing.
+    pub checks: bool,
     bytes: Vec<u8>,
     writes: Vec<u32>,
     reads: Vec<u32>,
@@ -37,7 +40,12 @@ impl Shared {
     /// Starts a block whose variables occupy `variables`, in ascending order.
     pub(crate) fn reset(&mut self, variables: &[Range<usize>]) {
         let len = variables.last().map_or(0, |last| last.end);
-        self.bytes.resize(len, 0);
+        self.bytes.clear();
+        self.bytes.resize(len, 0xff);
+        self.restart_clock();
+        if !self.checks {
+            return;
+        }
         self.reads.clear();
         self.reads.resize(len, 0);
         self.writes.clear();
@@ -45,7 +53,6 @@ impl Shared {
             self.writes.resize(variable.start, OUTSIDE);
             self.writes.resize(variable.end, UNWRITTEN);
         }
-        self.restart_clock();
     }
 
     fn restart_clock(&mut self) {
@@ -84,6 +91,11 @@ impl Shared {
     }
 
     #[inline(always)]
+    fn unchecked<const N: usize>(&mut self, address: u64) -> Option<&mut [u8; N]> {
+        self.bytes.get_mut(address as u32 as usize..)?.first_chunk_mut()
+    }
+
+    #[inline(always)]
     fn is_ordered(&self, stamp: u32, thread: u32) -> bool {
         let same_warp = (stamp ^ thread) & (WARP | MANY_WARPS) == 0;
         let same_lane = (stamp ^ thread) & (LANE | MANY_LANES) == 0;
@@ -118,6 +130,9 @@ impl Shared {
 
     #[inline(always)]
     pub(crate) fn load<const N: usize>(&mut self, thread: u32, address: u64) -> Result<[u8; N]> {
+        if !self.checks {
+            return Ok(self.unchecked(address).map_or([0xff; N], |bytes| *bytes));
+        }
         let span = self.span::<N>(address)?;
         self.check::<N>(&array(&self.writes, &span), (thread, span.start), "written", |_, _| false)?;
         let mut reads: [u32; N] = array(&self.reads, &span);
@@ -137,6 +152,10 @@ impl Shared {
         value: [u8; N],
         in_flight: bool,
     ) -> Result {
+        if !self.checks {
+            self.unchecked(address).into_iter().for_each(|bytes| *bytes = value);
+            return Ok(());
+        }
         let span = self.span::<N>(address)?;
         let old: [u8; N] = array(&self.bytes, &span);
         // Triton lets threads that hold copies of a value all store it.
@@ -149,7 +168,9 @@ impl Shared {
     }
 
     pub(crate) fn land(&mut self, thread: u32, span: Range<usize>) {
-        self.writes[span].fill(self.now | thread);
+        if self.checks {
+            self.writes[span].fill(self.now | thread);
+        }
     }
 
     pub(crate) fn update<const N: usize>(
@@ -158,6 +179,12 @@ impl Shared {
         address: u64,
         change: impl FnOnce([u8; N]) -> [u8; N],
     ) -> Result {
+        if !self.checks {
+            if let Some(bytes) = self.unchecked(address) {
+                *bytes = change(*bytes);
+            }
+            return Ok(());
+        }
         let span = self.span::<N>(address)?;
         let atomic = |stamp, _| stamp < OUTSIDE && stamp & ATOMIC != 0;
         self.check::<N>(&array(&self.writes, &span), (thread, span.start), "written", atomic)?;
@@ -192,21 +219,25 @@ fn explain(stamp: u32, address: usize, earlier: &str) -> Fault {
     }
 }
 
-/// The extra passes that a warp needs to move `size` bytes for each of `lanes`.
-pub(crate) fn bank_conflicts(addresses: &[u64; 32], lanes: u32, size: usize) -> u64 {
+/// The passes that a warp needs to move `size` bytes for each of `lanes`, and how many are due to conflicts.
+pub(crate) fn passes(addresses: &[u64; 32], lanes: u32, size: usize) -> (u64, u64) {
     // A pass moves 128 bytes, so wide accesses are served half or a quarter of a warp at a time.
-    let width = size.max(4);
-    let group = 128 / width;
-    let conflicts = |first: usize| {
-        let (mut seen, mut depth) = ([u32::MAX; 32], [0; 32]);
-        for lane in (first..first + group).filter(|lane| lanes >> lane & 1 != 0) {
-            let unit = addresses[lane] as u32 / width as u32;
-            if !seen[first..lane].contains(&unit) {
-                depth[unit as usize % group] += 1;
-            }
-            seen[lane] = unit;
+    let shift = size.max(4).trailing_zeros();
+    let group = 128 >> shift;
+    let (mut passes, mut conflicts) = (0, 0);
+    for first in (0..32).step_by(group) {
+        let members = lanes & u32::MAX >> (32 - group) << first;
+        let unit = |lane: usize| addresses[lane] as u32 >> shift;
+        let bank = |lane: usize| unit(lane) as usize & (group - 1);
+        let banks = each(members).fold(0u32, |banks, lane| banks | 1 << bank(lane));
+        let mut depth = [0u8; 32];
+        if banks.count_ones() < members.count_ones() {
+            let is_first =
+                |&lane: &usize| each(members).find(|&other| unit(other) == unit(lane)) == Some(lane);
+            each(members).filter(is_first).for_each(|lane| depth[bank(lane)] += 1);
         }
-        depth.into_iter().fold(1, u64::max) - 1
-    };
-    (0..32).step_by(group).map(conflicts).sum()
+        passes += u64::from(members != 0);
+        conflicts += u64::from(depth.into_iter().fold(1, u8::max)) - 1;
+    }
+    (passes + conflicts, conflicts)
 }

@@ -7,7 +7,7 @@ use ptx_sim::{Buffer, Fault, Kernel, Launch, Profile};
 
 /// Runs two warps on a buffer of 512 bytes, of which the first 256 are initialised by the kernel.
 fn run(body: &str) -> Result<Profile, Fault> {
-    let prologue = "mad.wide.u32 %d0, %t, 4, %out; st.global.u32 [%d0], %t;";
+    let prologue = "mad.wide.u32 %d0, %t, 4, %out; st.global.u32 [%d0], %t; bar.sync 0;";
     let kernel = Kernel::new(&common::module(&format!("{prologue}{body}")), "test")?;
     kernel.launch(Launch::new([1, 1, 1], 64).shared(64), &[(&Buffer::uninit(512)).into()])
 }
@@ -72,6 +72,38 @@ fn races_between_warps() {
 fn races_within_a_warp() {
     let exchange = "st.shared.u32 [%mine], %t; # xor.b32 %r1, %mine, 4; ld.shared.u32 %r0, [%r1];";
     fires(Race, exchange, "", "bar.warp.sync -1;");
+}
+
+#[test]
+fn races_through_global_memory_within_a_block() {
+    let read = |distance| {
+        format!("st.global.u32 [%d0], 99; # xor.b64 %d1, %d0, {distance}; ld.global.u8 %h0, [%d1];")
+    };
+    fires(Race, &read(128), "bar.warp.sync -1;", "bar.sync 0;");
+    fires(Race, &read(5), "", "bar.warp.sync -1;");
+    fires(Race, "ld.global.u32 %r0, [%out]; # st.global.u32 [%d0], 99;", "", "bar.sync 0;");
+    fires(Race, "st.global.u32 [%out], #;", "%t", "7");
+}
+
+#[test]
+fn races_between_blocks() {
+    let kind = |body: &str| {
+        let prologue = "mad.wide.u32 %d0, %ctaid.x, 4, %out; add.u32 %r1, %ctaid.x, 1;";
+        let kernel = Kernel::new(&common::module(&format!("{prologue}{body}")), "test").unwrap();
+        kernel
+            .launch(Launch::new([4, 1, 1], 1), &[(&Buffer::new(&[0; 32])).into()])
+            .err()
+            .map(|fault| fault.kind)
+    };
+    assert_eq!(kind("st.global.u32 [%d0], %r1; ld.global.u32 %r0, [%out+16];"), None);
+    assert_eq!(kind("st.global.u32 [%d0], %r1; ld.global.u32 %r0, [%d0+4];"), Some(Race));
+    assert_eq!(kind("st.global.u32 [%out], %r1;"), Some(Race));
+    assert_eq!(kind("red.global.add.u32 [%out], 1;"), None);
+    assert_eq!(kind("red.global.add.u32 [%out], 1; ld.global.u32 %r0, [%out];"), Some(Race));
+    let last_block_reads_all = "st.global.u32 [%d0], %r1; # atom.global.add.u32 %r0, [%out+16], 1;
+        setp.eq.u32 %p0, %r0, 3; @%p0 ld.global.v4.u32 {%r2, %r3, %r4, %r5}, [%out];";
+    assert_eq!(kind(&last_block_reads_all.replace('#', "membar.gl;")), None);
+    assert_eq!(kind(&last_block_reads_all.replace('#', "membar.cta;")), Some(Race));
 }
 
 #[test]

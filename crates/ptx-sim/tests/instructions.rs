@@ -46,6 +46,10 @@ fn integer_arithmetic() {
         ("min.u32 %r0, -1, 1", 1),
         ("mad.lo.cc.u32 %r2, -1, 3, 5; madc.hi.u32 %r0, -1, 3, 10", 13),
         ("sub.cc.u32 %r2, 1, 2; subc.u32 %r0, 7, 3", 3),
+        ("sub.cc.u32 %r2, 2, 1; addc.u32 %r0, 7, 0", 8),
+        ("add.cc.u32 %r2, 2, 1; subc.u32 %r0, 7, 3", 3),
+        ("cvt.pack.sat.u8.s32.b32 %r0, 300, -4, 0x12345678", 0x5678_ff00),
+        ("cvt.pack.sat.s8.s32.b32 %r0, 5, -400, 0", 0x0580),
         ("abs.s32 %r0, -5", 5),
         ("dp4a.s32.u32 %r0, 0x01ff0203, 0x04ff0506, 1", (4 - 255 + 10 + 18 + 1) as u32),
         ("dp2a.hi.s32.s32 %r0, 0xffff0002, 0x03040000, 0", 5),
@@ -99,6 +103,11 @@ fn float_rounding_and_special_values() {
         ("cvt.rn.f32.u64 %r0, 0x8000008000000001", 0x5f00_0001),
         ("cvt.rna.tf32.f32 %r0, 0f3f801000", 0x3f80_2000),
         ("cvt.rn.f16x2.f32 %r0, 1.0, -2.0", 0x3c00_c000),
+        ("cvt.rn.satfinite.e4m3x2.f32 %h0, 1000.0, -0.0029296875; cvt.u32.u16 %r0, %h0", 0x7e82),
+        ("cvt.rn.satfinite.e4m3x2.f32 %h0, 1.0625, 1.9375; cvt.u32.u16 %r0, %h0", 0x3840),
+        ("cvt.rn.f16x2.e4m3x2 %r0, 0x7e81", 0x5f00_9800),
+        ("div.approx.f32 %r0, 0f7f000000, 0f7f000000", 0),
+        ("div.full.f32 %r0, 0f7f000000, 0f7f000000", 0x3f80_0000),
         ("fma.rn.bf16x2 %r0, 0x40003f80, 0x40004000, 0x3f803f80", 0x40a0_4040),
         ("div.rn.f64 %d0, 0d3ff0000000000000, 0d4008000000000000; cvt.rn.f32.f64 %r0, %d0", 0x3eaa_aaab),
     ]);
@@ -137,8 +146,9 @@ fn exchanges_between_threads() {
         ("and.b32 %r2, %t, 16; shl.b32 %r2, 0xffff, %r2; redux.sync.max.u32 %r0, %t, %r2", |t| t | 15),
         ("setp.lt.u32 %p0, %t, 40; bar.red.popc.u32 %r0, 0, %p0", |_| 40),
         (
-            "st.shared.u32 [%mine], 5; bar.sync 0; cvta.shared.u64 %d0, tile; atom.add.u32 %r0, [%d0], 2",
-            |t| 5 + 2 * t,
+            "st.shared.u32 [%mine], 5; bar.sync 0; cvta.shared.u64 %d0, tile; atom.add.u32 %r0, [%d0], 2;
+            bar.sync 0; ld.u32 %r0, [%d0]",
+            |_| 5 + 2 * 64,
         ),
         // Odd lanes detour through code placed after the point where the warp must meet again.
         (
@@ -165,4 +175,74 @@ fn braces_hide_outer_registers() {
         "mov.u32 %r2, 1; { .reg .b32 %r2; mov.u32 %r2, 2; mov.u32 %r3, %r2; } mad.lo.u32 %r0, %r2, 10, %r3",
         12,
     )]);
+}
+
+#[test]
+fn a_global_variable_declared_in_a_function_is_global() {
+    check(&[(".global .u32 table[2] = {7, 9}; ld.global.u32 %r0, [table+4]", 9)]);
+}
+
+#[test]
+fn registers_are_poisoned_for_every_block() {
+    let found = run("mov.u32 %r0, %r5; mov.u32 %r5, 0", &[0; 256]);
+    assert!(found.iter().all(|&bits| f32::from_bits(bits).is_nan()));
+}
+
+#[test]
+fn approximate_instructions_err_as_far_as_they_may_and_no_further() {
+    let inputs: Vec<f32> = (0..4096).map(|step| 2.5 + step as f32 / 300.0).collect();
+    type Exact = fn(f32) -> f32;
+    let cases: [(&str, Exact, i32); 3] =
+        [("ex2", f32::exp2, 2), ("lg2", f32::log2, 2), ("rcp", f32::recip, 1)];
+    for (name, exact, ulps) in cases {
+        let found = run(&format!("{name}.approx.ftz.f32 %r0, %r1"), bytemuck::cast_slice(&inputs));
+        let errors = || found.iter().zip(&inputs).map(|(&bits, &x)| bits as i32 - exact(x).to_bits() as i32);
+        assert_eq!((errors().min(), errors().max()), (Some(-ulps), Some(ulps)), "{name}");
+    }
+    check(&[("ex2.approx.f32 %r0, 0.0", 0x3f80_0000), ("lg2.approx.f32 %r0, 1.0", 0)]);
+}
+
+#[test]
+fn tensor_cores_cut_off_what_is_small_beside_the_sum() {
+    // Every element of A is the same, and so is every one of B.
+    let sum = |shape: &str, a: u32, b: u32, c: f32| {
+        let body = format!(
+            "mma.sync.aligned.{shape} {{%r0, %r2, %r3, %r4}}, {{{a}, {a}, {a}, {a}}}, {{{b}, {b}}}, {{%r1, %r1, %r1, %r1}}"
+        );
+        f32::from_bits(run(&body, &[c.to_bits(); 32])[0])
+    };
+    let (half, fp8) = ("m16n8k16.row.col.f32.f16.f16.f32", "m16n8k32.row.col.f32.e4m3.e4m3.f32");
+    let (one, three_quarters) = (0x3c00_3c00, 0x3a00_3a00);
+    assert_eq!(sum(half, one, three_quarters, 100.0), 112.0);
+    assert_eq!(sum(half, one, three_quarters, 2f32.powi(23)), 2f32.powi(23) + 8.0);
+    assert_eq!(sum(half, one, three_quarters, -(2f32.powi(25))), -(2f32.powi(25)));
+    assert_eq!(sum(half, one, three_quarters, f32::NEG_INFINITY), f32::NEG_INFINITY);
+    assert_eq!(sum(fp8, 0x3838_3838, 0x3838_3838, 8192.0), 8224.0);
+    assert_eq!(sum(fp8, 0x3838_3838, 0x3838_3838, 16384.0), 16384.0);
+}
+
+#[test]
+fn blocks_and_warps_run_in_no_fixed_order() {
+    let body = "setp.eq.u32 %p0, %laneid, 0; @%p0 atom.global.add.u32 %r0, [%out], 1;
+        mad.lo.u32 %r1, %ctaid.x, 8, %warpid; mad.wide.u32 %d0, %r0, 4, %out; @%p0 st.global.u32 [%d0+4], %r1;";
+    let log = Buffer::new(&[0; 4 * 65]);
+    Kernel::new(&common::module(body), "test")
+        .unwrap()
+        .launch(Launch::new([8, 1, 1], 256), &[(&log).into()])
+        .unwrap();
+    let mut order = bytemuck::pod_collect_to_vec::<_, u32>(&log.read()).split_off(1);
+    assert!(
+        !order.is_sorted_by_key(|warp| warp / 8) && !order.chunks(8).all(<[u32]>::is_sorted),
+        "{order:?}"
+    );
+    order.sort_unstable();
+    assert_eq!(order, Vec::from_iter(0..64));
+}
+
+#[test]
+fn allocations_straddle_four_gibibytes() {
+    for len in [257, 4096, 1 << 20] {
+        let start = Buffer::uninit(len).address();
+        assert!(start % 512 == 256 && start >> 32 != (start + len as u64 - 1) >> 32);
+    }
 }

@@ -3,6 +3,7 @@
 use crate::fault::{Fault, FaultKind};
 use crate::profile::Profile;
 use crate::settings::Settings;
+use crate::survey::Survey;
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString, c_char};
 use std::mem::MaybeUninit;
@@ -39,6 +40,9 @@ pub struct Recording {
 pub(crate) struct ThreadState {
     pub settings: Cell<Settings>,
     pub recording: RefCell<Option<Recording>>,
+    pub survey: RefCell<Option<Survey>>,
+    /// The kernels that this thread has run.
+    pub(super) launches: Cell<u64>,
     pub(super) context: Cell<usize>,
     /// The graph captures that this thread has begun and not ended.
     pub(super) captures: Cell<usize>,

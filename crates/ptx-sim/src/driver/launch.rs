@@ -1,11 +1,13 @@
 //! Modules, functions and launches.
 
 use super::call::{Out, Outcome, Status, THREAD, ensure, settings};
+use super::mutation::{log_coverage, substitute};
 use super::stream::{Handles, enqueue};
 use crate::fault::Result;
 use crate::global::lock;
 use crate::kernel::{DEFAULT_SHARED, Kernel, Launch, MAX_SHARED};
 use crate::module::Module;
+use crate::run::Run;
 use std::collections::BTreeMap;
 use std::ffi::{CStr, c_char};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -44,7 +46,7 @@ fn program(ptx: &str) -> Result<Arc<Program>> {
     if let Some(program) = lock(&PROGRAMS).get(ptx) {
         return Ok(program.clone());
     }
-    let module = Arc::new(Module::parse(ptx)?);
+    let module = Arc::new(Module::parse(substitute(ptx).as_deref().unwrap_or(ptx))?);
     let program = Arc::new(Program { kernels: vec![OnceLock::new(); module.entries.len()], module });
     lock(&PROGRAMS).insert(ptx.to_owned(), program.clone());
     Ok(program)
@@ -75,8 +77,15 @@ fn function(module: usize, name: &CStr) -> Outcome<usize> {
 
 fn run(kernel: &Kernel, launch: &Launch, parameters: &[u8]) -> Outcome {
     THREAD.with(|thread| {
-        let profiling = thread.recording.borrow().is_some();
-        let counters = kernel.run(launch, parameters.to_vec(), &thread.settings.get(), profiling)?;
+        if let Some(survey) = &mut *thread.survey.borrow_mut() {
+            return Ok(survey.launch(kernel, launch, parameters.to_vec())?);
+        }
+        let (profiling, mut settings) = (thread.recording.borrow().is_some(), thread.settings.get());
+        // An odd factor gives each launch another order, and keeps the seed 0.
+        settings.seed =
+            settings.seed.wrapping_mul(2 * thread.launches.replace(thread.launches.get() + 1) + 1);
+        let counters = Run::new(kernel, launch, parameters.to_vec(), &settings).finish(profiling)?;
+        log_coverage(kernel, &counters);
         if let Some(recording) = &mut *thread.recording.borrow_mut() {
             recording.launches.push(kernel.profile(&counters));
         }

@@ -1,6 +1,6 @@
 //! Allocation, copies and fills.
 
-use super::call::{Out, Outcome, Status, ensure};
+use super::call::{Out, Outcome, Status, THREAD, ensure};
 use super::stream::{enqueue, outside_capture};
 use crate::fault::Result;
 use crate::global::{self, DEVICE_MEMORY, Pages, lock};
@@ -46,7 +46,8 @@ fn copy(to: u64, from: u64, bytes: usize) -> Outcome {
 }
 
 fn fill(to: u64, value: u8, bytes: usize) -> Outcome {
-    touch(to, bytes, |pages| pages.fill(to, bytes, value))
+    let is_surveying = THREAD.with(|thread| thread.survey.borrow().is_some());
+    touch(to, bytes, |pages| pages.fill(to, bytes, value, !(is_surveying && pages.is_new())))
 }
 
 entry_points! {

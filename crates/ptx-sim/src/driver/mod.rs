@@ -22,7 +22,9 @@ mod call;
 mod device;
 mod launch;
 mod memory;
+mod mutation;
 mod stream;
 
 pub(crate) use call::ThreadState;
 pub use call::{Call, Recording};
+pub use mutation::fingerprint;

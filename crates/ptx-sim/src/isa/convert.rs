@@ -1,6 +1,6 @@
 //! Moves and conversions.
 
-use super::format::{Float, Format, Mode, Rounding};
+use super::format::{Float, Format, Mode, Rounding, e4m3_to_single, saturate_to_e4m3};
 use crate::decode::{Decoder, Integer, apply, lanewise};
 use crate::fault::Result;
 use crate::machine::Action;
@@ -42,6 +42,25 @@ pub(super) fn cvta(d: &mut Decoder) -> Result<Action> {
 }
 
 pub(super) fn cvt(d: &mut Decoder) -> Result<Action> {
+    match d.modifiers[..] {
+        ["pack", "sat", to @ ("u8" | "s8"), "s32", "b32"] => {
+            let (to, from) = (Integer::new(8, to == "s8"), Integer::new(32, true));
+            let byte = move |bits| to.saturate(from.value(bits)) & 0xff;
+            d.modifiers.clear();
+            return d.map(move |[a, b, c]| c << 16 | byte(a) << 8 | byte(b));
+        }
+        ["rn", "satfinite", "e4m3x2", "f32"] => {
+            let byte = |bits| saturate_to_e4m3(Format::F32.decode(bits));
+            d.modifiers.clear();
+            return d.map(move |[a, b]| byte(a) << 8 | byte(b));
+        }
+        ["rn", "f16x2", "e4m3x2"] => {
+            let half = |bits: u64| Format::F16.encode(e4m3_to_single(bits as u32).into(), Rounding::Nearest);
+            d.modifiers.clear();
+            return d.map(move |[a]| half(a >> 8) << 16 | half(a));
+        }
+        _ => {}
+    }
     let integral = d.take(|name| Rounding::parse(name.strip_suffix('i')?));
     let mode = Mode::take(d);
     let [to, from] = std::mem::take(&mut d.modifiers)[..] else { return Err(d.unsupported()) };

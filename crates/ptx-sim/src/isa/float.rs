@@ -1,4 +1,4 @@
-//! Floating-point arithmetic. Approximate instructions return the correctly rounded result.
+//! Floating-point arithmetic.
 
 use super::format::{Float, Format, Mode, Rounding, single};
 use crate::decode::{Decoder, apply, lanewise};
@@ -7,14 +7,15 @@ use crate::machine::{Action, vectorised};
 
 pub(super) fn decode(d: &mut Decoder, float: Float) -> Result<Action> {
     let mode = Mode::take(d);
-    d.one_of(&["approx", "full"]);
+    if let (Some(kind), Format::F32) = (d.one_of(&["approx", "full"]), float.format) {
+        return super::approximate::decode(d, mode, kind == "full");
+    }
     if float.format == Format::F32 && mode.rounding == Rounding::Nearest && mode.clamp.is_none() {
         match d.opcode {
             "add" => return native(d, mode, |[a, b]| a + b),
             "sub" => return native(d, mode, |[a, b]| a - b),
             "mul" => return native(d, mode, |[a, b]| a * b),
             "fma" | "mad" => return native(d, mode, |[a, b, c]| a.mul_add(b, c)),
-            "ex2" => return native(d, mode, |[a]| a.exp2()),
             "max" if !d.modifiers.contains(&"NaN") => {
                 return native(d, mode, |[a, b]| {
                     if a > b || b.is_nan() || a == b && b.is_sign_negative() { a } else { b }
@@ -62,9 +63,6 @@ pub(super) fn decode(d: &mut Decoder, float: Float) -> Result<Action> {
                 "sqrt" => f64::sqrt,
                 "rsqrt" => |a| a.sqrt().recip(),
                 "ex2" => f64::exp2,
-                "lg2" => f64::log2,
-                "sin" => f64::sin,
-                "cos" => f64::cos,
                 "tanh" => f64::tanh,
                 _ => return Err(d.unsupported()),
             };
@@ -88,7 +86,7 @@ fn sum_to_odd(a: f64, b: f64) -> f64 {
 }
 
 /// The fast path: f32 arithmetic that the host does exactly as the GPU does.
-fn native<const N: usize>(
+pub(super) fn native<const N: usize>(
     d: &mut Decoder,
     mode: Mode,
     function: impl Fn([f32; N]) -> f32 + Send + Sync + 'static,

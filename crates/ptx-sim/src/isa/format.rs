@@ -86,6 +86,26 @@ pub(super) fn half_to_single(bits: u32) -> f32 {
     f32::from_bits((bits & 0x8000) << 16 | if bits & 0x7c00 == 0 { subnormal } else { normal })
 }
 
+/// Widens the low eight bits, an E4M3 number.
+#[inline(always)]
+pub(super) fn e4m3_to_single(bits: u32) -> f32 {
+    // With one more exponent bit it is an f16 whose bias is 8 too high.
+    let value = half_to_single((bits & 0x80) << 8 | (bits & 0x7f) << 7) * 256.0;
+    if bits & 0x7f == 0x7f { f32::NAN } else { value }
+}
+
+/// Rounds to the nearest E4M3 number, or to the largest.
+pub(super) fn saturate_to_e4m3(value: f64) -> u64 {
+    if value.is_nan() {
+        return 0x7f;
+    }
+    let magnitude = value.abs().min(448.0);
+    let exponent = ((magnitude.to_bits() >> 52) as i32 - 1023).max(-6);
+    // The hidden bit, and any carry out of the fraction, add to the exponent.
+    let steps = (magnitude * 2f64.powi(3 - exponent)).round_ties_even() as u64;
+    u64::from(value.is_sign_negative()) << 7 | ((exponent + 6) as u64 * 8 + steps)
+}
+
 impl Format {
     /// The numbers of exponent and fraction bits.
     fn fields(self) -> (u32, u32) {

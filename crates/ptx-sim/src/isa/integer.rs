@@ -93,12 +93,13 @@ pub(super) fn decode(d: &mut Decoder) -> Result<Action> {
 }
 
 /// Extended precision: `.cc` writes the carry flag, and an opcode that ends in `c` reads it.
+/// Hardware subtracts by adding the complement, so its flag is the inverse of a borrow.
 fn with_carry(d: &mut Decoder, t: Integer) -> Result<Action> {
     const CARRY: &str = "carry flag";
     d.scope.declared.insert(CARRY);
     let (carry, writes) = (d.scope.operand(CARRY)?, d.flag("cc"));
-    let carry_in = if d.opcode.ends_with('c') { carry } else { d.scope.constant(0) };
     let (subtracts, multiplies) = (d.opcode.starts_with("sub"), d.opcode.starts_with("mad"));
+    let carry_in = if d.opcode.ends_with('c') { carry } else { d.scope.constant(subtracts.into()) };
     let multiply = if multiplies && d.require(&["lo", "hi"])? == "hi" { high_product } else { product };
     let [destination, a] = d.registers()?;
     let (factor, b) = (if multiplies { d.register()? } else { d.scope.constant(1) }, d.register()?);
@@ -106,8 +107,8 @@ fn with_carry(d: &mut Decoder, t: Integer) -> Result<Action> {
         let rows = &machine.warp.rows;
         let sums: [i128; 32] = std::array::from_fn(|lane| {
             let left = i128::from(multiply(t, rows[a][lane], rows[factor][lane]) & t.mask);
-            let right = i128::from(rows[b][lane] & t.mask) + i128::from(rows[carry_in][lane] & 1);
-            if subtracts { left - right } else { left + right }
+            let right = if subtracts { !rows[b][lane] } else { rows[b][lane] };
+            left + i128::from(right & t.mask) + i128::from(rows[carry_in][lane] & 1)
         });
         machine.warp.set(destination, lanes, &sums.map(|sum| sum as u64));
         if writes {

@@ -3,7 +3,7 @@
 use super::format::{Float, Format, Mode, Rounding};
 use crate::decode::{Decoder, Integer, lanewise};
 use crate::fault::{Result, fault};
-use crate::machine::{Action, AsyncCopy, Machine, Register, Space, check_alignment, each, select};
+use crate::machine::{Action, AsyncCopy, Machine, Register, Route, Space, check_alignment, each, select};
 
 /// Picks the instance of a `Machine` method for an access size.
 macro_rules! sized {
@@ -15,28 +15,56 @@ macro_rules! sized {
     };
 }
 
-/// Drops cache and ordering qualifiers: there is no cache, and one warp runs at a time.
-fn drop_qualifiers(d: &mut Decoder) {
+/// What the cache and ordering qualifiers of an instruction amount to.
+#[derive(Clone, Copy)]
+struct Qualifiers {
+    route: Route,
+    /// Whether it orders the block's earlier accesses for other blocks.
+    releases: bool,
+}
+
+impl Qualifiers {
+    fn apply(self, machine: &mut Machine) {
+        machine.route = self.route;
+        if self.releases {
+            machine.clock.fence();
+        }
+    }
+}
+
+fn qualifiers(d: &mut Decoder) -> Qualifiers {
+    let has = |words: &[&str]| d.modifiers.iter().any(|word| words.contains(word));
+    let route = if matches!(d.opcode, "atom" | "red") || has(&["volatile", "relaxed", "acquire", "release"]) {
+        Route::Strong
+    } else if has(&["cg", "cv"]) {
+        Route::Streaming
+    } else {
+        Route::Cached
+    };
+    let releases = (matches!(d.opcode, "membar" | "fence") || has(&["release", "acq_rel"])) && !has(&["cta"]);
     const QUALIFIERS: [&str; 20] = [
         "nc", "ca", "cg", "cs", "lu", "cv", "wb", "wt", "volatile", "weak", "relaxed", "acquire", "release",
         "acq_rel", "sc", "cta", "gpu", "sys", "gl", "L2",
     ];
     d.modifiers
         .retain(|word| !QUALIFIERS.contains(word) && !word.starts_with("L1::") && !word.starts_with("L2::"));
+    Qualifiers { route, releases }
 }
 
 pub(super) fn hint(d: &mut Decoder) -> Result<Action> {
-    drop_qualifiers(d);
+    let qualifiers = qualifiers(d);
     if d.opcode == "prefetch" {
         let space = d.space();
         d.address(space)?;
     }
-    Ok(lanewise(|_, _| Ok(())))
+    Ok(lanewise(move |machine, _| {
+        qualifiers.apply(machine);
+        Ok(())
+    }))
 }
 
 /// The space, the element type and the number of elements of a load or store.
 fn shape(d: &mut Decoder) -> Result<(Space, Integer, usize)> {
-    drop_qualifiers(d);
     let count = d.take(|word| word.strip_prefix('v')?.parse().ok()).unwrap_or(1);
     Ok((d.space(), d.bits()?, count))
 }
@@ -46,11 +74,12 @@ fn elements(d: &mut Decoder, count: usize) -> Result<Vec<Register>> {
 }
 
 pub(super) fn load(d: &mut Decoder) -> Result<Action> {
-    let (space, t, count) = shape(d)?;
+    let (qualifiers, (space, t, count)) = (qualifiers(d), shape(d)?);
     let (registers, address) = (elements(d, count)?, d.address(space)?);
     let load = sized!(d, load, count * t.bits as usize / 8, 1 | 2 | 4 | 8 | 16);
     Ok(lanewise(move |machine, lanes| {
         let mut data = [0; 32];
+        qualifiers.apply(machine);
         load(machine, space, &address.of(machine), lanes, &mut data)?;
         for (index, &register) in (0..).zip(&registers) {
             let values = std::array::from_fn(|lane| t.extend((data[lane] >> (index * t.bits)) as u64));
@@ -61,7 +90,7 @@ pub(super) fn load(d: &mut Decoder) -> Result<Action> {
 }
 
 pub(super) fn store(d: &mut Decoder) -> Result<Action> {
-    let (space, t, count) = shape(d)?;
+    let (qualifiers, (space, t, count)) = (qualifiers(d), shape(d)?);
     let (address, registers) = (d.address(space)?, elements(d, count)?);
     let store = sized!(d, store, count * t.bits as usize / 8, 1 | 2 | 4 | 8 | 16);
     Ok(lanewise(move |machine, lanes| {
@@ -71,6 +100,7 @@ pub(super) fn store(d: &mut Decoder) -> Result<Action> {
                 *data |= u128::from(value & t.mask) << (index * t.bits);
             }
         }
+        qualifiers.apply(machine);
         store(machine, space, &address.of(machine), lanes, &data, false)
     }))
 }
@@ -94,7 +124,7 @@ pub(super) fn combination(name: &str, t: Integer) -> Combine {
 }
 
 pub(super) fn atomic(d: &mut Decoder) -> Result<Action> {
-    drop_qualifiers(d);
+    let qualifiers = qualifiers(d);
     let space = d.space();
     let name = d.require(&["add", "min", "max", "and", "or", "xor", "inc", "dec", "cas", "exch"])?;
     let float = d.modifiers.iter().find_map(|word| Float::parse(word));
@@ -115,6 +145,7 @@ pub(super) fn atomic(d: &mut Decoder) -> Result<Action> {
     let update = sized!(d, update, t.bits / 8, 4 | 8);
     Ok(lanewise(move |machine, lanes| {
         let (b, c, mut found) = (machine.warp.rows[b], machine.warp.rows[c], [0; 32]);
+        qualifiers.apply(machine);
         update(machine, space, &address.of(machine), lanes, &mut |lane, old| {
             found[lane] = old;
             combine(old, b[lane], c[lane])
@@ -154,7 +185,7 @@ fn wait(newest: Option<u64>) -> Action {
 }
 
 fn start_copy(d: &mut Decoder) -> Result<Action> {
-    drop_qualifiers(d);
+    let qualifiers = qualifiers(d);
     if (d.space(), d.space()) != (Space::Shared, Space::Global) {
         return Err(d.unsupported());
     }
@@ -170,6 +201,7 @@ fn start_copy(d: &mut Decoder) -> Result<Action> {
         let (to, from, mut data) = (to.of(machine), from.of(machine), [0; 32]);
         let sizes = machine.warp.rows[source_size].map(|size| size as u32 as usize);
         let whole = select(lanes, |lane| sizes[lane] == size);
+        qualifiers.apply(machine);
         load(machine, Space::Global, &from, whole, &mut data)?;
         for lane in each(lanes & !whole).filter(|&lane| sizes[lane] != 0) {
             if sizes[lane] > size {

@@ -1,11 +1,13 @@
 //! The instruction set. Each family decodes an instruction once, into a closure over its registers.
 
+mod approximate;
 mod compare;
 mod convert;
 mod float;
 mod format;
 mod integer;
 mod memory;
+mod product;
 mod tensor;
 mod warp;
 

@@ -3,9 +3,10 @@
 //! A register across a warp is a row-major matrix of eight rows: four lanes to a row, each holding as
 //! many neighbouring elements as fit in 32 bits.
 
-use super::format::{half_to_single, single};
+use super::format::{Format, Rounding, e4m3_to_single, half_to_single, single};
+use super::product::{Sums, add_exactly, add_truncating, unpack};
 use crate::decode::{Decoder, collective};
-use crate::fault::Result;
+use crate::fault::{Result, fault};
 use crate::machine::{Action, Register, Row, Warp, vectorised};
 
 /// Transposes an 8×8 matrix of 16-bit elements.
@@ -58,123 +59,143 @@ struct Fragments {
     c: Vec<Register>,
 }
 
+/// The type of C and D.
+#[derive(Clone, Copy, PartialEq)]
+enum Sum {
+    F32,
+    F16,
+    S32 { saturates: bool },
+}
+
 pub(super) fn mma(d: &mut Decoder) -> Result<Action> {
     require_all(d, &["sync", "aligned", "row", "col"])?;
     let depth: usize =
         d.take(|shape| shape.strip_prefix("m16n8k")?.parse().ok()).ok_or_else(|| d.unsupported())?;
     let fragments = Fragments { d: d.vector()?, a: d.vector()?, b: d.vector()?, c: d.vector()? };
+    let saturates = d.flag("satfinite");
+    let [to, a, b, from] = std::mem::take(&mut d.modifiers)[..] else { return Err(d.unsupported()) };
+    let (sum, registers) = match to {
+        "f32" => (Sum::F32, 4),
+        "f16" => (Sum::F16, 2),
+        _ => (Sum::S32 { saturates }, 4),
+    };
     let steps = fragments.b.len();
-    if (fragments.d.len(), fragments.a.len(), fragments.c.len()) != (4, 2 * steps, 4) {
+    if to != from
+        || [&fragments.d, &fragments.a, &fragments.c].map(Vec::len) != [registers, 2 * steps, registers]
+    {
         return Err(d.unsupported());
     }
-    let add_float = |product: f32, c| u64::from((product + single(c)).to_bits());
-    // Sums of 32 products of bytes are exact in f32.
-    let saturates = d.flag("satfinite");
-    let add_integer = move |product: f32, c: u64| {
-        let (product, c) = (product as i32, c as i32);
-        (if saturates { c.saturating_add(product) } else { c.wrapping_add(product) }) as u64
-    };
-    Ok(match (&std::mem::take(&mut d.modifiers)[..], depth / steps.max(1)) {
-        (["f32", "f16", "f16", "f32"], 8) => {
-            multiply::<2>(fragments, |bits, _| half_to_single(bits), add_float)
+    // The fraction bits kept are those of the worst GPU: Ampere for 16 bits, and Ada for 8.
+    Ok(match (to, a, b, depth / steps.max(1)) {
+        ("f32" | "f16", "f16", "f16", 8) => multiply::<2, 24>(fragments, sum, |bits, _| half_to_single(bits)),
+        ("f32", "bf16", "bf16", 8) => multiply::<2, 24>(fragments, sum, |bits, _| f32::from_bits(bits << 16)),
+        ("f32", "tf32", "tf32", 4) => {
+            multiply::<1, 24>(fragments, sum, |bits, _| f32::from_bits(bits & !0x1fff))
         }
-        (["f32", "bf16", "bf16", "f32"], 8) => {
-            multiply::<2>(fragments, |bits, _| f32::from_bits(bits << 16), add_float)
+        ("f32" | "f16", "e4m3", "e4m3", 16) => {
+            multiply::<4, 13>(fragments, sum, |bits, _| e4m3_to_single(bits))
         }
-        (["f32", "tf32", "tf32", "f32"], 4) => {
-            multiply::<1>(fragments, |bits, _| f32::from_bits(bits & !0x1fff), add_float)
-        }
-        (&["s32", a @ ("s8" | "u8"), b @ ("s8" | "u8"), "s32"], 16) => {
+        ("s32", "s8" | "u8", "s8" | "u8", 16) => {
             let signed = [a == "s8", b == "s8"];
             let byte = move |bits: u32, side: usize| {
                 if signed[side] { (bits as i8).into() } else { (bits as u8).into() }
             };
-            multiply::<4>(fragments, byte, add_integer)
+            multiply::<4, EXACT>(fragments, sum, byte)
         }
         _ => return Err(d.unsupported()),
     })
 }
 
+/// In place of a number of fraction bits: sums of 32 products of bytes are exact in f32.
+const EXACT: u32 = 0;
+
 /// An `mma` with `E` elements to a register. `element` reads the low bits of A (side 0) or B (side 1).
-fn multiply<const E: usize>(
+fn multiply<const E: usize, const FRACTION_BITS: u32>(
     fragments: Fragments,
+    sum: Sum,
     element: impl Fn(u32, usize) -> f32 + Send + Sync + 'static,
-    accumulate: impl Fn(f32, u64) -> u64 + Send + Sync + 'static,
 ) -> Action {
     collective(None, move |machine, _| {
+        if machine.stops_at_product {
+            return Err(fault!(Timeout, "the block has reached its products"));
+        }
         vectorised(
             #[inline(always)]
             || {
-                let product = product::<E>(&machine.warp, &fragments, &element);
-                let mut results = [[0; 32]; 4];
-                for (index, result) in results.iter_mut().enumerate() {
-                    let (c, half) =
-                        (&machine.warp.rows[fragments.c[index]], product[index / 2].as_flattened());
-                    for lane in 0..32 {
-                        result[lane] = accumulate(half[2 * lane + index % 2], c[lane]);
+                let warp = &mut machine.warp;
+                let mut sums = read_sums(warp, &fragments.c, sum);
+                for (step, &b) in fragments.b.iter().enumerate() {
+                    // B is stored by columns: gather each quarter of the depth across them.
+                    let mut gathered = [0; 32];
+                    for (lane, &bits) in warp.rows[b].iter().enumerate() {
+                        gathered[lane % 4 * 8 + lane / 4] = bits as u32;
+                    }
+                    let b = unpack::<E>(&gathered, |bits| element(bits, 1));
+                    for (half, sums) in sums.iter_mut().enumerate() {
+                        let mut packed = [0; 32];
+                        for (packed, &bits) in packed.iter_mut().zip(&warp.rows[fragments.a[2 * step + half]])
+                        {
+                            *packed = bits as u32;
+                        }
+                        let a = unpack::<E>(&packed, |bits| element(bits, 0));
+                        match FRACTION_BITS {
+                            EXACT => add_exactly(sums, &a, &b),
+                            _ => add_truncating(sums, &a, &b, FRACTION_BITS),
+                        }
                     }
                 }
-                for (&register, result) in fragments.d.iter().zip(&results) {
-                    machine.warp.rows[register] = *result;
-                }
+                write_sums(warp, &fragments, sum, &sums);
             },
         );
         Ok(())
     })
 }
 
-/// A·B, as its upper and lower eight rows.
+/// The upper and the lower eight rows of C. Integers start from zero, and C is added to them afterwards.
 #[inline(always)]
-fn product<const E: usize>(
-    warp: &Warp,
-    fragments: &Fragments,
-    element: &impl Fn(u32, usize) -> f32,
-) -> [[[f32; 8]; 8]; 2] {
-    let mut product = [[[0.0; 8]; 8]; 2];
-    for (step, &b) in fragments.b.iter().enumerate() {
-        // B is stored by columns: gather each quarter of the depth across them.
-        let mut gathered = [0; 32];
-        for (lane, &bits) in warp.rows[b].iter().enumerate() {
-            gathered[lane % 4 * 8 + lane / 4] = bits as u32;
-        }
-        let b = unpack::<E>(&gathered, |bits| element(bits, 1));
-        for (half, product) in product.iter_mut().enumerate() {
-            let mut packed = [0; 32];
-            for (packed, &bits) in packed.iter_mut().zip(&warp.rows[fragments.a[2 * step + half]]) {
-                *packed = bits as u32;
-            }
-            accumulate(product, &unpack::<E>(&packed, |bits| element(bits, 0)), &b);
-        }
-    }
-    product
-}
-
-/// Each register's first elements, then their second ones, and so on.
-#[inline(always)]
-fn unpack<const E: usize>(packed: &[u32; 32], element: impl Fn(u32) -> f32) -> [[f32; 32]; E] {
-    let mut planes = [[0.0; 32]; E];
-    for (index, plane) in planes.iter_mut().enumerate() {
-        for (value, bits) in plane.iter_mut().zip(packed) {
-            *value = element(bits >> (index * 32 / E));
-        }
-    }
-    planes
-}
-
-/// Adds the 8×4 planes of `a` times the 4×8 planes of `b`.
-#[inline(always)]
-fn accumulate<const E: usize>(product: &mut [[f32; 8]; 8], a: &[[f32; 32]; E], b: &[[f32; 32]; E]) {
-    // Hiding the planes keeps them in memory, from where the compiler broadcasts rather than shuffles.
-    let (a, b) = std::hint::black_box((a, b));
-    for (row, sums) in product.iter_mut().enumerate() {
-        let mut local = *sums;
-        for (a, b) in a.iter().zip(b) {
-            for k in 0..4 {
-                for (column, sum) in local.iter_mut().enumerate() {
-                    *sum = a[4 * row + k].mul_add(b[8 * k + column], *sum);
+fn read_sums(warp: &Warp, c: &[Register], sum: Sum) -> [Sums; 2] {
+    let mut sums = [[[0.0; 8]; 8]; 2];
+    for (half, sums) in sums.iter_mut().enumerate() {
+        let pairs = sums.as_flattened_mut().as_chunks_mut::<2>().0.iter_mut();
+        match sum {
+            Sum::F32 => {
+                for (pair, (&even, &odd)) in
+                    pairs.zip(warp.rows[c[2 * half]].iter().zip(&warp.rows[c[2 * half + 1]]))
+                {
+                    *pair = [single(even), single(odd)];
                 }
             }
+            Sum::F16 => {
+                for (pair, &bits) in pairs.zip(&warp.rows[c[half]]) {
+                    *pair = [half_to_single(bits as u32), half_to_single(bits as u32 >> 16)];
+                }
+            }
+            Sum::S32 { .. } => {}
         }
-        *std::hint::black_box(sums) = local;
+    }
+    sums
+}
+
+#[inline(always)]
+fn write_sums(warp: &mut Warp, fragments: &Fragments, sum: Sum, sums: &[Sums; 2]) {
+    let mut results = [[0; 32]; 4];
+    for (index, (result, &c)) in results.iter_mut().zip(&fragments.c).enumerate() {
+        let (values, c) =
+            (sums[if sum == Sum::F16 { index } else { index / 2 }].as_flattened(), &warp.rows[c]);
+        for lane in 0..32 {
+            let (value, half) = (values[2 * lane + index % 2], |at: usize| values[2 * lane + at].into());
+            result[lane] = match sum {
+                Sum::F32 => value.to_bits().into(),
+                Sum::F16 => {
+                    Format::F16.encode(half(0), Rounding::Nearest)
+                        | Format::F16.encode(half(1), Rounding::Nearest) << 16
+                }
+                Sum::S32 { saturates: true } => (c[lane] as i32).saturating_add(value as i32) as u64,
+                Sum::S32 { saturates: false } => (c[lane] as i32).wrapping_add(value as i32) as u64,
+            };
+        }
+    }
+    for (&register, result) in fragments.d.iter().zip(&results) {
+        warp.rows[register] = *result;
     }
 }

@@ -7,7 +7,10 @@ use crate::machine::{Action, POISON, Register, Warp, each, select};
 
 pub(super) fn barrier(d: &mut Decoder) -> Result<Action> {
     d.require(&["sync"])?;
-    Ok(collective(Some(d.register()?), |machine, _| machine.shared.sync_warp(machine.warp.index)))
+    Ok(collective(Some(d.register()?), |machine, _| {
+        machine.clock.sync_warp(machine.warp.index);
+        machine.shared.sync_warp(machine.warp.index)
+    }))
 }
 
 pub(super) fn active_mask(d: &mut Decoder) -> Result<Action> {
