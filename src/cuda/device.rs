@@ -9,6 +9,7 @@ use cudarc::driver::sys::{CUcontext, CUstream};
 use cudarc::driver::{CudaContext, CudaStream, result};
 
 use super::driver::{self, During, RestoreContext};
+use super::loan::hold_lenders;
 use crate::error::{Error, Result};
 
 /// An NVIDIA GPU of compute capability 8.0 or later, and the one stream that all its work is queued on.
@@ -130,7 +131,9 @@ impl Cuda {
         let _restore = RestoreContext::unless(Some(context))?;
         self.context().bind_to_thread().during("entering the GPU's context")?;
         let redirected = REDIRECTED.get().filter(|&(of, _)| of == context);
-        call(redirected.map_or(self.stream().cu_stream(), |(_, stream)| stream))
+        let stream = redirected.map_or(self.stream().cu_stream(), |(_, stream)| stream);
+        let result = call(stream)?;
+        hold_lenders(self, stream).map(|()| result)
     }
 
     pub(super) fn wait(&self) -> Result<()> {

@@ -1,10 +1,12 @@
 //! Views of an engine's cudarc memory.
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use cudarc::driver::{CudaStream, DevicePtr, DevicePtrMut, SyncOnDrop};
 
 use super::device::Cuda;
+use super::loan::Loan;
 use crate::element::Scalar;
 use crate::error::{Error, Result};
 use crate::layout::{Layout, RawView};
@@ -13,12 +15,16 @@ use crate::view::{View, ViewMut};
 
 /// A cudarc slice lent to a [`Cuda`] device to read.
 ///
-/// Dropping it tells cudarc of the work queued meanwhile, so that other streams wait for that.
+/// The slice's own stream waits for all the work that the device queues meanwhile. Dropping the loan tells
+/// cudarc of that work, so that other streams wait for it too.
 pub struct Lent<'a, T> {
     address: u64,
     len: usize,
     owner: u64,
+    // Dropped in this order: the slice's stream waits for ours, and then records the slice's event.
+    _loan: Option<Loan>,
     _access: SyncOnDrop<'a>,
+    _stream: Arc<CudaStream>,
     element: PhantomData<&'a T>,
 }
 
@@ -39,14 +45,13 @@ impl Cuda {
     /// }
     /// ```
     pub fn lend<'a, T: Scalar>(&'a self, slice: &'a impl DevicePtr<T>) -> Result<Lent<'a, T>> {
-        self.require_context_of(slice.stream())?;
-        Ok(Lent::new(self, slice.len(), slice.device_ptr(self.stream())))
+        Lent::new(self, slice.stream().clone(), slice.len(), |stream| slice.device_ptr(stream))
     }
 
     /// Borrows a `CudaSlice` or `CudaViewMut` of this GPU, after whatever last used it.
     pub fn lend_mut<'a, T: Scalar>(&'a self, slice: &'a mut impl DevicePtrMut<T>) -> Result<LentMut<'a, T>> {
-        self.require_context_of(slice.stream())?;
-        Ok(LentMut(Lent::new(self, slice.len(), slice.device_ptr_mut(self.stream()))))
+        Lent::new(self, slice.stream().clone(), slice.len(), |stream| slice.device_ptr_mut(stream))
+            .map(LentMut)
     }
 
     fn require_context_of(&self, stream: &CudaStream) -> Result<()> {
@@ -58,20 +63,26 @@ impl Cuda {
                 ours.ordinal()
             )));
         }
-        // Without events, nothing would stop the slice's own stream from freeing it under our kernels.
-        if stream.cu_stream() != self.stream().cu_stream() && !theirs.is_managing_stream_synchronization() {
-            return Err(Error::incompatible(
-                "the slice belongs to another stream, and cudarc is not ordering the two: \
-                 make the device with `Cuda::on_stream` on the slice's stream",
-            ));
-        }
         Ok(())
     }
 }
 
 impl<'a, T: Scalar> Lent<'a, T> {
-    fn new(device: &Cuda, len: usize, (address, access): (u64, SyncOnDrop<'a>)) -> Self {
-        Self { address, len, owner: device.identity(), _access: access, element: PhantomData }
+    /// cudarc records an event only on a stream of the context object that made it, so `access` is to the
+    /// slice's own `stream`, and ours is ordered against that.
+    fn new(
+        device: &Cuda,
+        stream: Arc<CudaStream>,
+        len: usize,
+        access: impl FnOnce(&'a CudaStream) -> (u64, SyncOnDrop<'a>),
+    ) -> Result<Self> {
+        device.require_context_of(&stream)?;
+        // SAFETY: only the guard keeps the reference, and it is dropped before `stream`, here or as a field.
+        let (address, access) = access(unsafe { &*Arc::as_ptr(&stream) });
+        let is_ours = stream.cu_stream() == device.stream().cu_stream();
+        let loan = (!is_ours).then(|| Loan::open(device, &stream)).transpose()?;
+        let owner = device.identity();
+        Ok(Self { address, len, owner, _loan: loan, _access: access, _stream: stream, element: PhantomData })
     }
 
     /// The elements as a tensor to read.

@@ -6,6 +6,7 @@ mod device;
 mod driver;
 mod kernel;
 mod lent;
+mod loan;
 mod memory;
 mod merge;
 pub(crate) mod params;

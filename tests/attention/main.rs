@@ -15,12 +15,15 @@ mod dfsattn;
 mod hard;
 mod int8;
 mod key_mask;
+#[cfg(feature = "cuda")]
+mod lending;
 mod long;
 mod magnitudes;
 mod npa;
 mod pisa;
 mod prism;
 mod properties;
+mod routing_edges;
 mod rows;
 mod tile;
 mod tolerance;
