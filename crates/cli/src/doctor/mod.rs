@@ -1,22 +1,30 @@
 //! `ditk doctor`: names the devices, checks each kernel on them against the reference, and times it.
 
 mod attention;
+mod data;
+mod hard;
+mod models;
 mod others;
 mod rig;
+mod trial;
 
 use std::env::consts::{ARCH, OS};
 
 use anyhow::{Result, ensure};
 use dit_kernels::ecf8::{Decoder, Format};
-use dit_kernels::{Cuda, Element, Grid, bf16, f16};
+use dit_kernels::{Cuda, Element, Error, Grid, bf16, f16};
 use serde_json::{Value, json};
 
 use self::rig::{Rig, Size};
+use self::trial::Refused;
 use crate::device::{AnyDevice, DeviceChoice, RunArgs};
 use crate::report::say;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Run only the checks and timings whose names contain this
+    #[arg(long, value_name = "TEXT")]
+    only: Option<String>,
     #[command(flatten)]
     run: RunArgs,
 }
@@ -26,14 +34,20 @@ const GPU_SIZE: Size = Size { heads: 16, grid: Grid { frames: 8, height: 32, wid
 
 struct Report<'a> {
     run: &'a RunArgs,
+    only: &'a str,
     devices: Vec<String>,
     checks: Vec<Value>,
+    skipped: Vec<Value>,
+    times: Vec<Value>,
 }
 
-pub fn run(Args { run }: &Args) -> Result<()> {
-    let mut report = Report { run, devices: Vec::new(), checks: Vec::new() };
+pub fn run(Args { run, only }: &Args) -> Result<()> {
+    let (only, none) = (only.as_deref().unwrap_or_default(), Vec::new);
+    let mut report =
+        Report { run, only, devices: Vec::new(), checks: none(), skipped: none(), times: none() };
     let first = run.open(false)?;
     report.line(format!("ditk {} on {ARCH} {OS}", env!("CARGO_PKG_VERSION")))?;
+    driver_release().iter().try_for_each(|release| report.line(release))?;
     if let AnyDevice::Cpu(cpu) = &first {
         let rig = report.begin(cpu, CPU_SIZE)?;
         report.check_type::<f32, _>(&rig)?;
@@ -45,6 +59,7 @@ pub fn run(Args { run }: &Args) -> Result<()> {
             Ok(gpu) => {
                 let rig = report.begin(&gpu, GPU_SIZE)?;
                 report.check_common(&rig)?;
+                report.time_models(&rig)?;
             }
             Err(reason) => {
                 no_gpu = (ordinal == 0).then(|| reason.to_string());
@@ -53,6 +68,15 @@ pub fn run(Args { run }: &Args) -> Result<()> {
         }
     }
     report.finish(no_gpu)
+}
+
+/// The NVIDIA kernel module's own description, on Linux. A device's name has the CUDA version on every system.
+fn driver_release() -> Option<String> {
+    Some(std::fs::read_to_string("/proc/driver/nvidia/version").ok()?.lines().next()?.into())
+}
+
+fn is_shortage(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::OutOfMemory { .. }))
 }
 
 impl<'a> Report<'a> {
@@ -67,7 +91,11 @@ impl<'a> Report<'a> {
         let name = device.name();
         let timed = (!name.contains("simulator")).then_some(size);
         self.line(match timed {
-            Some(size) => format!("\n{name}\ntimes are for {} heads of {} tokens", size.heads, size.tokens()),
+            Some(size) => format!(
+                "\n{name}\ntimes are for {} heads of {} tokens; hard problems are timed at their own sizes",
+                size.heads,
+                size.tokens()
+            ),
             None => format!("\n{name}\nnothing is timed: a simulator's speed says nothing about a GPU's"),
         })?;
         self.devices.push(name);
@@ -77,20 +105,60 @@ impl<'a> Report<'a> {
     fn check_common<D: Decoder>(&mut self, rig: &Rig<D>) -> Result<()> {
         self.check_type::<f16, D>(rig)?;
         self.check_type::<bf16, D>(rig)?;
-        self.note("decode weights, fp8", others::decoding(rig, Format::F8E4M3))?;
-        self.note("decode weights, bf16", others::decoding(rig, Format::BF16))
+        self.note("decode weights, fp8", || others::decoding(rig, Format::F8E4M3))?;
+        self.note("decode weights, bf16", || others::decoding(rig, Format::BF16))
     }
 
     fn check_type<T: Element, D: Decoder>(&mut self, rig: &Rig<D>) -> Result<()> {
         for case in attention::cases() {
-            self.note(&format!("{}, {}", case.name(), T::DTYPE), case.check::<T, D>(rig))?;
+            self.note(&format!("{}, {}", case.name(), T::DTYPE), || case.check::<T, D>(rig))?;
         }
-        self.note(&format!("order by content, {}", T::DTYPE), others::ordering::<T, D>(rig))?;
-        self.note(&format!("merge, {}", T::DTYPE), others::merging::<T, D>(rig))?;
-        self.note(&format!("row policy, {}", T::DTYPE), others::row_policy::<T, D>(rig))
+        for group in hard::groups()? {
+            self.note(&format!("{}, {}", group.name, T::DTYPE), || group.check::<T, D>(rig))?;
+        }
+        self.note(&format!("order by content, {}", T::DTYPE), || others::ordering::<T, D>(rig))?;
+        self.note(&format!("merge, {}", T::DTYPE), || others::merging::<T, D>(rig))?;
+        self.note(&format!("row policy, {}", T::DTYPE), || others::row_policy::<T, D>(rig))
     }
 
-    fn note(&mut self, name: &str, outcome: Result<Option<f64>>) -> Result<()> {
+    fn time_models<D: Decoder>(&mut self, rig: &Rig<D>) -> Result<()> {
+        for timing in models::timings()? {
+            let (shape, method) = (timing.shape, timing.method);
+            let name = format!("{method} at the {shape} shape, bf16");
+            if !name.contains(self.only) {
+                continue;
+            }
+            // A GPU that is short of memory for these shapes is not faulty.
+            match timing.measure(rig) {
+                Ok(Some(ms)) => {
+                    self.line(format!("  timed   {name:<52} {ms:>9.3} ms"))?;
+                    self.times.push(
+                        json!({ "device": self.devices.last(), "shape": shape, "method": method, "ms": ms }),
+                    );
+                }
+                Ok(None) => {}
+                Err(error) if is_shortage(&error) => self.skip(&name, &error)?,
+                Err(error) => self.note(&name, || Err(error))?,
+            }
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, name: &str, reason: &anyhow::Error) -> Result<()> {
+        let reason = reason.root_cause().to_string();
+        self.line(format!("  skipped {name}: {reason}"))?;
+        self.skipped.push(json!({ "device": self.devices.last(), "name": name, "reason": reason }));
+        Ok(())
+    }
+
+    fn note(&mut self, name: &str, check: impl FnOnce() -> Result<Option<f64>>) -> Result<()> {
+        if !name.contains(self.only) {
+            return Ok(());
+        }
+        let outcome = match check() {
+            Err(refusal) if refusal.is::<Refused>() => return self.skip(name, &refusal),
+            outcome => outcome,
+        };
         let error = outcome.as_ref().err().map(|error| format!("{error:#}"));
         let ms = outcome.ok().flatten();
         self.line(match (&error, ms) {
@@ -107,14 +175,17 @@ impl<'a> Report<'a> {
     fn finish(self, no_gpu: Option<String>) -> Result<()> {
         let (total, failed) =
             (self.checks.len(), self.checks.iter().filter(|check| check["ok"] == false).count());
+        let is_empty = total + self.skipped.len() + self.times.len() == 0;
+        ensure!(!is_empty, "no check has {:?} in its name", self.only);
         no_gpu.iter().try_for_each(|reason| self.line(format!("\nno GPU was checked: {reason}")))?;
         self.line(format!("\n{} passed, {failed} failed", total - failed))?;
         if self.run.json {
             let ms =
                 self.checks.iter().filter_map(|check| check["ms"].as_f64()).fold(0.0, |sum, ms| sum + ms);
-            let Self { devices, checks, .. } = &self;
+            let Self { devices, checks, skipped, times, .. } = &self;
             say(
-                json!({ "device": devices.last(), "devices": devices, "no_gpu": no_gpu, "ms": ms, "checks": checks }),
+                json!({ "device": devices.last(), "devices": devices, "no_gpu": no_gpu, "ms": ms, "checks": checks,
+                    "skipped": skipped, "times": times, "driver": driver_release() }),
             )?;
         }
         ensure!(failed == 0, "{failed} of {total} checks failed");

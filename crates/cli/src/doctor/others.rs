@@ -5,11 +5,11 @@ use dit_kernels::ecf8::{Compressed, Decoder, Format, Weight};
 use dit_kernels::reference::{Problem, RowHistory};
 use dit_kernels::{
     Attention, Buffer, Cpu, Device, Element, Grid, Inputs, Isa, Layout, Method, Order, Outputs, Plan,
-    Routing, RowPicker, RowPolicy, Shape, Workspace, bf16, merge,
+    Routing, RowPicker, RowPolicy, Shape, Workspace, merge,
 };
 
+use super::data::{Data, Role, noise};
 use super::rig::{Held, Rig, Size};
-use crate::bench::noise;
 
 const HEAD_DIM: usize = 64;
 
@@ -19,6 +19,12 @@ struct Part<T, D: Device>(Held<T, D>, Held<f32, D>);
 impl<T: Element, D: Device> Part<T, D> {
     fn new(device: &D, size: Size) -> Result<Self> {
         Ok(Self(Held::noise(device, size.shape(HEAD_DIM), 1)?, Held::noise(device, size.shape(1), 2)?))
+    }
+
+    /// Over no keys, so that its output may hold anything.
+    fn empty(device: &D, shape: Shape) -> Result<Self> {
+        let out = Held::from_fn(device, shape.query_shape(), |_| f32::NAN)?;
+        Ok(Self(out, Held::from_fn(device, shape.lse_shape(), |_| f32::NEG_INFINITY)?))
     }
 
     fn merge(&mut self, device: &D, other: &Self) -> Result<()> {
@@ -68,21 +74,24 @@ pub fn ordering<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
     })
 }
 
-/// Attention over two shards of the keys, merged, must be attention over all.
+/// Attention over two shards of the keys, merged with each other and with empty ones, must be attention over all.
 pub fn merging<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
-    let (device, size) = (rig.device, Size::CHECKED);
-    let shape = Shape::new(size.shape(HEAD_DIM));
-    let [q, k, v] = [1, 2, 3].map(|seed| Held::<T, D>::noise(device, shape.query_shape(), seed));
+    // Two batch items, and more channels than a warp takes at once.
+    let (device, shape) = (rig.device, Shape::new([2, 3, 131, 72]));
+    let [q, k, v] = [Role::Query, Role::Key, Role::Value]
+        .map(|role| Held::<T, D>::of(device, shape.query_shape(), Data::Rising(12.0), role));
     let (q, k, v) = (q?, k?, v?);
     let shard = |keys: std::ops::Range<usize>| -> Result<Part<T, D>> {
         let (plan, mut part) =
-            (Attention::new(shape.with_keys(keys.len())).plan(device)?, Part::new(device, size)?);
+            (Attention::new(shape.with_keys(keys.len())).plan(device)?, Part::empty(device, shape)?);
         let inputs = Inputs::new(q.view()?, k.view()?.narrow(2, keys.clone())?, v.view()?.narrow(2, keys)?);
         plan.run(inputs, Outputs::with_lse(part.0.view_mut()?, part.1.view_mut()?), &mut plan.workspace()?)?;
         Ok(part)
     };
-    let mut whole = shard(0..100)?;
-    whole.merge(device, &shard(100..shape.keys)?)?;
+    let mut whole = Part::empty(device, shape)?;
+    for part in [shard(0..70)?, Part::empty(device, shape)?, shard(70..shape.keys)?] {
+        whole.merge(device, &part)?;
+    }
     let problem = Problem::new(&Attention::new(shape), q.read()?, k.read()?, v.read()?)?;
     problem.dense().check(T::DTYPE, &whole.0.read()?, Some(&whole.1.read()?))?;
 
@@ -92,19 +101,67 @@ pub fn merging<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
     })
 }
 
-pub fn row_policy<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
-    let (device, shape) = (rig.device, Shape::new(Size::CHECKED.shape(HEAD_DIM)));
+/// Steps in which rows drift by different amounts, or not at all, so that they tie.
+fn follow_policy<T: Element, D: Device>(
+    device: &D,
+    shape: Shape,
+    policy: &RowPolicy,
+    steps: usize,
+) -> Result<()> {
     let plan = Attention::new(shape).method(Method::rows()).plan::<T, D>(device)?;
     let (mut routing, mut workspace) = (plan.routing()?, plan.workspace()?);
-    let mut picker = RowPicker::new(device, shape, RowPolicy::default())?;
-    let mut history = RowHistory::new(RowPolicy::default());
-    for step in 0..3 {
-        let held = Held::<T, D>::noise(device, shape.query_shape(), step)?;
+    let (mut picker, mut history) =
+        (RowPicker::new(device, shape, policy.clone())?, RowHistory::new(policy.clone()));
+    for step in 0..steps {
+        let drift = |place: [usize; 4]| if place[2].is_multiple_of(9) { noise(step + 1, place) } else { 0.0 };
+        let held =
+            Held::<T, D>::from_fn(device, shape.query_shape(), |place| noise(0, place) + drift(place))?;
         let q = held.view()?;
         plan.route(Inputs::new(q, q, q).row_mask(picker.pick(q)?), &mut routing, &mut workspace)?;
-        let found = routing.snapshot()?.rows(0, 0);
-        ensure!(found == history.pick(&held.read()?)[0], "step {step} chose other rows than the reference");
+        let (found, expected) = (routing.snapshot()?, history.pick(&held.read()?));
+        let lists = expected.len() / shape.batch;
+        let is_right =
+            |(index, rows): (usize, &Vec<usize>)| found.rows(index / lists, index % lists) == *rows;
+        ensure!(expected.iter().enumerate().all(is_right), "step {step} chose other rows than the reference");
     }
+    Ok(())
+}
+
+/// The caller's scores decide, and a list with a repeated row is reported.
+fn follow_the_caller<T: Element, D: Device>(device: &D) -> Result<()> {
+    let (shape, mut policy) = (Shape::new([1, 1, 40, 8]), RowPolicy::default());
+    (policy.fraction, policy.max_age) = (0.25, 9);
+    let plan = Attention::new(shape).method(Method::rows()).plan::<T, D>(device)?;
+    let (mut routing, mut workspace, mut picker) =
+        (plan.routing()?, plan.workspace()?, RowPicker::new(device, shape, policy)?);
+    let (held, scores) = (
+        Held::<T, D>::noise(device, shape.query_shape(), 1)?,
+        Buffer::from_slice(device, &Vec::from_iter((0..40u8).map(f32::from)))?,
+    );
+    let q = held.view()?;
+    for _ in 0..2 {
+        let chosen = picker.pick_by(q, scores.view(Layout::bhsd([1, 1, 1, 40]))?)?;
+        plan.route(Inputs::new(q, q, q).row_mask(chosen), &mut routing, &mut workspace)?;
+    }
+    ensure!(
+        routing.snapshot()?.rows(0, 0).into_iter().eq(30..40),
+        "the rows with the highest scores were not chosen"
+    );
+
+    let repeating = Buffer::from_slice(device, &[3i64, 17, 9, 17])?;
+    let inputs = Inputs::new(q, q, q).rows(repeating.view(Layout::bhsd([1, 1, 1, 4]))?);
+    let outcome = plan.route(inputs, &mut routing, &mut workspace).and_then(|()| workspace.check());
+    ensure!(outcome.is_err_and(|error| error.to_string().contains("17")), "a repeated row was not reported");
+    Ok(())
+}
+
+pub fn row_policy<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
+    let (device, mut by_head) = (rig.device, RowPolicy::default());
+    (by_head.per_head, by_head.fraction, by_head.max_age, by_head.pinned) =
+        (true, 0.08, 2, vec![5..8, 40..41]);
+    follow_policy::<T, D>(device, Shape::new([2, 2, 90, 72]), &by_head, 5)?;
+    follow_policy::<T, D>(device, Shape::new([1, 2, 2100, 8]), &RowPolicy::default(), 3)?;
+    follow_the_caller::<T, D>(device)?;
 
     rig.time(|size| {
         let q = Held::<T, D>::noise(device, size.shape(HEAD_DIM), 1)?;
@@ -113,28 +170,50 @@ pub fn row_policy<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
     })
 }
 
-/// Decodes as many weights as q has elements.
+/// `count` elements whose exponents fall off by `ratio` from one to the next, which sets the lengths of their codes.
+fn weights(format: Format, count: usize, ratio: f32) -> Vec<u8> {
+    let uniform = |seed, at| 0.5 + noise(seed, [0, 0, 0, at]) / 12f32.sqrt();
+    let element = |at| ((uniform(1, at).ln() / ratio.ln()) as u32, (uniform(2, at) * 256.0) as u32);
+    let elements = (0..count).map(element);
+    match format {
+        Format::BF16 => elements
+            .flat_map(|(rank, rest)| {
+                ((rest & 0x80) << 8 | (120u32.wrapping_sub(rank) & 255) << 7 | rest & 0x7f)
+                    .to_le_bytes()
+                    .into_iter()
+                    .take(2)
+            })
+            .collect(),
+        _ => {
+            elements.map(|(rank, rest)| (rest & 0x87 | (12u32.wrapping_sub(rank) & 15) << 3) as u8).collect()
+        }
+    }
+}
+
+/// Checks codes from the shortest to the longest, at ragged sizes, and times as many weights as q has elements.
 pub fn decoding<D: Decoder>(rig: &Rig<D>, format: Format) -> Result<Option<f64>> {
-    let prepare = |size: Size| -> Result<_> {
-        let values = noise::<bf16, _>(&Cpu::new(), size.shape(HEAD_DIM).iter().product(), 1)?.to_vec()?;
-        let bytes: Vec<u8> = match format {
-            Format::BF16 => bytemuck::cast_slice(&values).to_vec(),
-            // The sign, the low four bits of the exponent, and three of the mantissa.
-            _ => values.iter().map(|x| (x.to_bits() >> 8 & 0x80 | x.to_bits() >> 4 & 0x7f) as u8).collect(),
-        };
+    /// Bytes after the output that must stay zero.
+    const GUARD: usize = 64;
+    let prepare = |count, ratio| -> Result<_> {
+        let bytes = weights(format, count, ratio);
         let weight = Weight::new(rig.device, &Compressed::encode(format, &bytes)?)?;
-        Ok((weight, Buffer::<u8, D>::zeros(rig.device, bytes.len())?, bytes))
+        Ok((weight, Buffer::<u8, D>::zeros(rig.device, bytes.len() + GUARD)?, bytes))
     };
     let decode = |weight: &Weight<D>, out: &mut Buffer<u8, D>| -> Result<()> {
-        Ok(weight.decode_into(out.view_mut(Layout::bhsd([1, 1, 1, out.len()]))?)?)
+        Ok(weight.decode_into(out.view_mut(Layout::bhsd([1, 1, 1, weight.decoded_size()]))?)?)
     };
-    let (weight, mut out, original) = prepare(Size::CHECKED)?;
-    decode(&weight, &mut out)?;
-    let wrong = out.to_vec()?.iter().zip(&original).filter(|(found, expected)| found != expected).count();
-    ensure!(wrong == 0, "{wrong} of {} bytes differ from the original", original.len());
+    for (count, ratio) in
+        [(1, 0.5), (4099, 1e-9), (70_001, 0.02), (150_007, 0.5), (40_003, 0.8), (33_333, 0.97)]
+    {
+        let (weight, mut out, mut expected) = prepare(count, ratio)?;
+        decode(&weight, &mut out)?;
+        expected.extend([0; GUARD]);
+        let wrong = out.to_vec()?.iter().zip(&expected).filter(|(found, expected)| found != expected).count();
+        ensure!(wrong == 0, "{wrong} bytes of {count} weights differ from the original");
+    }
 
     rig.time(|size| {
-        let (weight, mut out, _) = prepare(size)?;
+        let (weight, mut out, _) = prepare(size.shape(HEAD_DIM).iter().product(), 0.5)?;
         Ok(move || decode(&weight, &mut out))
     })
 }

@@ -1,9 +1,10 @@
-//! What the checks share: a device, problem sizes, and made-up tensors.
+//! What the checks share: a device, problem sizes, and tensors on the device.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use dit_kernels::reference::Tensor;
 use dit_kernels::{Buffer, Device, Element, Grid, Layout, View, ViewMut};
 
+use super::data::{Data, Role, noise};
 use crate::device::RunArgs;
 
 /// Text tokens before the grid.
@@ -48,16 +49,39 @@ impl<D: Device> Rig<'_, D> {
     }
 }
 
-/// A contiguous tensor on a device.
+/// A tensor on a device.
 pub struct Held<T, D: Device> {
     buffer: Buffer<T, D>,
     layout: Layout,
 }
 
 impl<T: Element, D: Device> Held<T, D> {
-    pub fn noise(device: &D, shape: [usize; 4], seed: u64) -> Result<Self> {
-        let buffer = crate::bench::noise(device, shape.iter().product(), seed)?;
+    /// Contiguous, and quick to make at any size, because it repeats. It is for timing.
+    pub fn noise(device: &D, shape: [usize; 4], seed: usize) -> Result<Self> {
+        const PRIME_PERIOD: usize = 65_521;
+        let len: usize = shape.iter().product();
+        let period: Vec<T> =
+            (0..PRIME_PERIOD.min(len)).map(|at| T::from_f32(noise(seed, [0, 0, 0, at]))).collect();
+        let buffer = Buffer::from_slice(device, &period.repeat(len.div_ceil(PRIME_PERIOD))[..len])?;
         Ok(Self { buffer, layout: Layout::bhsd(shape) })
+    }
+
+    /// With heads inside tokens, and NaN after every row: a stray read spoils the result, and a stray write shows.
+    pub fn from_fn(device: &D, shape: [usize; 4], value: impl Fn([usize; 4]) -> f32) -> Result<Self> {
+        const GAP: usize = 8;
+        let ([batch, heads, tokens, dim], pitch) = (shape, shape[3] + GAP);
+        let element = |at: usize| {
+            let (row, channel) = (at / pitch, at % pitch);
+            let place = [row / heads / tokens, row % heads, row / heads % tokens, channel];
+            T::from_f32(if channel < dim { value(place) } else { f32::NAN })
+        };
+        let values: Vec<T> = (0..batch * tokens * heads * pitch).map(element).collect();
+        let layout = Layout::strided(shape, [tokens * heads * pitch, pitch, heads * pitch]);
+        Ok(Self { buffer: Buffer::from_slice(device, &values)?, layout })
+    }
+
+    pub fn of(device: &D, shape: [usize; 4], data: Data, role: Role) -> Result<Self> {
+        Self::from_fn(device, shape, |place| data.value(role, place, shape))
     }
 
     pub fn view(&self) -> Result<View<'_, T, D>> {
@@ -68,7 +92,13 @@ impl<T: Element, D: Device> Held<T, D> {
         Ok(self.buffer.view_mut(self.layout)?)
     }
 
+    /// Fails if anything was written between the rows.
     pub fn read(&self) -> Result<Tensor> {
-        Ok(Tensor::from_view(View::new(&self.buffer.to_vec()?, self.layout)?))
+        let values = self.buffer.to_vec()?;
+        let tensor = Tensor::from_view(View::new(&values, self.layout)?);
+        let numbers = values.iter().filter(|value| !value.to_f32().is_nan()).count();
+        let inside = tensor.values().iter().filter(|value| !value.is_nan()).count();
+        ensure!(numbers == inside, "{} elements were written outside the tensor", numbers - inside);
+        Ok(tensor)
     }
 }

@@ -16,8 +16,9 @@ fn simulated(arguments: &[&str], setting: (&str, &str)) -> Output {
 fn passed_checks(report: &Value) -> &[Value] {
     let checks = report["checks"].as_array().unwrap();
     assert!(checks.iter().all(|check| check["ok"] == true), "{report:#}");
+    let named = || checks.iter().chain(report["skipped"].as_array().unwrap());
     for kernel in Method::PRESETS.iter().chain(&["merge", "row policy", "decode weights"]) {
-        assert!(checks.iter().any(|check| check["name"].as_str().unwrap().starts_with(kernel)), "{kernel}");
+        assert!(named().any(|check| check["name"].as_str().unwrap().starts_with(kernel)), "{kernel}");
     }
     checks
 }
@@ -26,6 +27,7 @@ fn passed_checks(report: &Value) -> &[Value] {
 fn every_kernel_passes_on_the_cpu_and_is_timed() {
     let report = Folder::new().json("doctor");
     assert!(report["device"].as_str().unwrap().starts_with("cpu"));
+    assert_eq!(report["skipped"], Value::Array(Vec::new()));
     assert!(passed_checks(&report).iter().all(|check| check["ms"].as_f64().unwrap() > 0.0));
 }
 
@@ -47,6 +49,34 @@ fn failing_kernels_are_each_reported_and_fail_the_command() {
         assert!(report.contains(words), "{report} does not say {words:?}");
     }
     assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
+fn checks_can_be_chosen_by_name() {
+    let output = simulated(&["--device", "cuda", "--json", "--only", "merge"], ("PTX_SIM_SM", "86"));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let names = report["checks"].as_array().unwrap().iter().map(|check| check["name"].as_str().unwrap());
+    assert_eq!(Vec::from_iter(names), ["merge, f16", "merge, bf16"]);
+
+    let output = simulated(&["--device", "cuda", "--only", "nothing"], ("PTX_SIM_SM", "86"));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("no check has \"nothing\""), "{output:?}");
+    assert_eq!(output.status.code(), Some(1));
+}
+
+/// With the simulator's own checks off, as on a GPU.
+#[test]
+fn a_wrong_exponential_in_the_loop_is_found() {
+    let (folder, shipped) =
+        (tempfile::tempdir().unwrap(), concat!(env!("CARGO_MANIFEST_DIR"), "/../../ptx/attention"));
+    let ptx = std::fs::read_to_string(format!("{shipped}/attention_f16_64_64.ptx")).unwrap();
+    // The first is the factor by which a row is rescaled when its maximum rises.
+    let broken = ptx.replacen("ex2.approx.ftz.f32", "abs.ftz.f32", 1);
+    std::fs::write(folder.path().join(ptx_sim::fingerprint(&ptx)), broken).unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ditk"));
+    command.args(["doctor", "--device", "cuda", "--only", "hard inputs, dimension 40, 64 rows, f16"]);
+    command.env("PTX_SIM_SUBSTITUTES", folder.path()).env("PTX_SIM_CHECKS", "0");
+    let output = ptx_sim::simulate(&mut command).unwrap().output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("FAILED  hard inputs"), "{output:?}");
 }
 
 #[test]

@@ -1,0 +1,266 @@
+//! One call of attention: making its inputs, running it, and holding it to the reference.
+
+use anyhow::{Context, Result, ensure};
+use dit_kernels::reference::{Problem, Tensor};
+use dit_kernels::{
+    Attention, Buffer, Cpu, Device, Element, Error, Grid, Inputs, Isa, Layout, Method, Outputs, Plan,
+    Selection, Shape, Snapshot, Workspace,
+};
+
+use super::data::{Data, Role, noise};
+use super::rig::Held;
+
+/// Scores that differ by less may be ranked either way in 16 bits.
+const SCORE_SLACK: f64 = 0.04;
+
+/// The device does not offer what a check asks for, and said so.
+#[derive(Debug)]
+pub struct Refused(pub String);
+
+impl std::fmt::Display for Refused {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Refused {}
+
+fn refusal(error: Error) -> anyhow::Error {
+    match error {
+        Error::Unsupported(reason) => Refused(reason).into(),
+        error => error.into(),
+    }
+}
+
+#[derive(Clone)]
+pub struct Trial {
+    pub shape: Shape,
+    pub method: Method,
+    /// Without it the inputs are noise, for timing.
+    pub data: Option<Data>,
+    pub grid: Option<Grid>,
+    pub text: [usize; 2],
+    pub scale: Option<f32>,
+    /// One for each batch item, or none. Padding holds NaN.
+    pub key_lengths: Vec<usize>,
+    /// Scattered keys and a run of more than a tile are masked, and hold NaN.
+    pub masks_keys: bool,
+    pub jitter: Option<[usize; 2]>,
+    /// Of a caller's mask, one block in this many is kept; of chosen rows, one in this many is listed.
+    pub one_in: usize,
+    /// Nothing in the routing is left to rounding, so it must be that of the plainest CPU code.
+    pub has_exact_routing: bool,
+}
+
+/// A trial's plan and tensors.
+pub struct Layer<T, D: Device> {
+    attention: Attention,
+    plan: Plan<T, D>,
+    workspace: Workspace<D>,
+    qkv: [Held<T, D>; 3],
+    patch_text: Option<[Held<T, D>; 2]>,
+    mask: Option<(Buffer<u8, D>, Layout)>,
+    key_mask: Option<(Buffer<u8, D>, Layout)>,
+    rows: Option<Buffer<i32, D>>,
+    jitter: Option<[usize; 2]>,
+    out: Held<T, D>,
+    lse: Held<f32, D>,
+}
+
+impl Trial {
+    pub fn new(shape: Shape, method: Method) -> Self {
+        Self {
+            shape,
+            method,
+            data: Some(Data::Clustered),
+            grid: None,
+            text: [0; 2],
+            scale: None,
+            key_lengths: Vec::new(),
+            masks_keys: false,
+            jitter: None,
+            one_in: 3,
+            has_exact_routing: false,
+        }
+    }
+
+    /// Self-attention over a grid with text around it, with two query heads to a key head.
+    pub fn on_grid(
+        [batch, heads]: [usize; 2],
+        grid: Grid,
+        text: [usize; 2],
+        head_dim: usize,
+        method: Method,
+    ) -> Self {
+        let tokens = text[0] + grid.frames * grid.height * grid.width + text[1];
+        let shape = Shape::new([batch, heads, tokens, head_dim]).with_kv_heads(heads.div_ceil(2));
+        Self { grid: Some(grid), text, ..Self::new(shape, method) }
+    }
+
+    /// Runs the trial and checks everything that it gives.
+    pub fn verify<T: Element, D: Device>(&self, device: &D) -> Result<Layer<T, D>> {
+        let mut layer = self.layer::<T, D>(device)?;
+        let routing = layer.routing()?;
+        if self.has_exact_routing {
+            let expected = self.layer::<T, _>(&Cpu::new().with_isa(Isa::Portable)?)?.routing()?;
+            for (item, head) in
+                (0..self.shape.batch).flat_map(|item| (0..self.shape.kv_heads).map(move |head| (item, head)))
+            {
+                let orders =
+                    |routing: &Snapshot| [routing.query_order(item, head), routing.key_order(item, head)];
+                ensure!(
+                    orders(&routing) == orders(&expected),
+                    "the order differs from that of the portable CPU code"
+                );
+            }
+            ensure!(
+                routing.block_mask()? == expected.block_mask()?,
+                "other blocks were kept than on the CPU"
+            );
+        }
+        layer.compare(&routing)?;
+        if self.method.chosen_rows {
+            self.check_rows(&layer, &routing)?;
+        }
+        Ok(layer)
+    }
+
+    fn listed_rows(&self) -> Vec<usize> {
+        (0..self.shape.queries).filter(|row| row % self.one_in == 1).collect()
+    }
+
+    fn check_rows<T: Element, D: Device>(&self, layer: &Layer<T, D>, routing: &Snapshot) -> Result<()> {
+        let (listed, out) = (self.listed_rows(), layer.out.read()?);
+        for (item, head) in
+            (0..self.shape.batch).flat_map(|item| (0..self.shape.heads).map(move |head| (item, head)))
+        {
+            ensure!(routing.rows(item, head) == listed, "other rows were chosen than were listed");
+            let is_written = |&row: &usize| out.row(item, head, row).iter().any(|value| !value.is_nan());
+            ensure!(
+                (0..self.shape.queries).filter(is_written).eq(listed.iter().copied()),
+                "a row that was not chosen was written"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn layer<T: Element, D: Device>(&self, device: &D) -> Result<Layer<T, D>> {
+        let Self { shape, method, .. } = self;
+        let mut attention = Attention::new(*shape).text(self.text[0], self.text[1]).method(method.clone());
+        attention = self.grid.into_iter().fold(attention, Attention::grid);
+        attention = self.scale.into_iter().fold(attention, Attention::scale);
+        if !self.key_lengths.is_empty() {
+            attention = attention.key_lengths(&self.key_lengths);
+        }
+        let plan = attention.plan(device).map_err(refusal)?;
+
+        let is_masked =
+            |item: usize, token: usize| self.masks_keys && (token % 7 == item || (60..140).contains(&token));
+        let is_padding = |[item, _, token, _]: [usize; 4]| {
+            is_masked(item, token) || self.key_lengths.get(item).is_some_and(|&len| token >= len)
+        };
+        let key_mask = self.masks_keys.then(|| {
+            let kept = (0..shape.batch * shape.keys)
+                .map(|at| u8::from(!is_masked(at / shape.keys, at % shape.keys)));
+            Buffer::from_slice(device, &Vec::from_iter(kept))
+                .map(|mask| (mask, Layout::bhsd([shape.batch, 1, 1, shape.keys])))
+        });
+        let input = |role, shape| match self.data {
+            Some(data) => Held::from_fn(device, shape, |place| {
+                if role != Role::Query && is_padding(place) {
+                    f32::NAN
+                } else {
+                    data.value(role, place, shape)
+                }
+            }),
+            None => Held::noise(device, shape, role as usize),
+        };
+        let mut patch_text = None;
+        if let Selection::Windows(windows) = method.selection
+            && windows.patch_text
+        {
+            let patches = windows.origins(self.grid.context("windows need a grid")?, self.jitter)?.len();
+            let tokens = patches * (self.text[0] + self.text[1]);
+            let text = |heads, seed| {
+                Held::from_fn(device, [shape.batch, heads, tokens, shape.head_dim], |place| {
+                    noise(seed, place)
+                })
+            };
+            patch_text = Some([text(shape.heads, 7)?, text(shape.kv_heads, 8)?]);
+        }
+        let [rows, columns] = [shape.queries, shape.keys].map(|tokens| tokens.div_ceil(method.block));
+        let mask = (method.selection == Selection::Mask).then(|| {
+            let keeps = |at: usize| (at / columns + at % columns).is_multiple_of(self.one_in);
+            let kept: Vec<u8> = (0..rows * columns).map(|at| keeps(at).into()).collect();
+            Buffer::from_slice(device, &kept).map(|mask| (mask, Layout::bhsd([1, 1, rows, columns])))
+        });
+        let backwards = || self.listed_rows().into_iter().rev().map(|row| row as i32).collect::<Vec<_>>();
+        let is_checked = self.data.is_some();
+        Ok(Layer {
+            workspace: plan.workspace()?,
+            qkv: [
+                input(Role::Query, shape.query_shape())?,
+                input(Role::Key, shape.key_shape())?,
+                input(Role::Value, shape.key_shape())?,
+            ],
+            mask: mask.transpose()?,
+            key_mask: key_mask.transpose()?,
+            rows: method.chosen_rows.then(|| Buffer::from_slice(device, &backwards())).transpose()?,
+            jitter: self.jitter,
+            out: output(device, shape.query_shape(), is_checked)?,
+            lse: output(device, shape.lse_shape(), is_checked)?,
+            attention,
+            plan,
+            patch_text,
+        })
+    }
+}
+
+fn output<T: Element, D: Device>(device: &D, shape: [usize; 4], is_checked: bool) -> Result<Held<T, D>> {
+    if is_checked { Held::from_fn(device, shape, |_| f32::NAN) } else { Held::noise(device, shape, 0) }
+}
+
+impl<T: Element, D: Device> Layer<T, D> {
+    pub fn run(&mut self) -> Result<()> {
+        let [q, k, v] = &self.qkv;
+        let mut inputs = Inputs::new(q.view()?, k.view()?, v.view()?);
+        if let Some([q, k]) = &self.patch_text {
+            inputs = inputs.patch_text(q.view()?, k.view()?);
+        }
+        if let Some((mask, layout)) = &self.mask {
+            inputs = inputs.mask(mask.view(*layout)?);
+        }
+        if let Some((mask, layout)) = &self.key_mask {
+            inputs = inputs.key_mask(mask.view(*layout)?);
+        }
+        if let Some(rows) = &self.rows {
+            inputs = inputs.rows(rows.view(Layout::bhsd([1, 1, 1, rows.len()]))?);
+        }
+        inputs = self.jitter.into_iter().fold(inputs, Inputs::jitter);
+        let outputs = Outputs::with_lse(self.out.view_mut()?, self.lse.view_mut()?);
+        self.plan.run(inputs, outputs, &mut self.workspace).map_err(refusal)
+    }
+
+    /// Runs, and returns what was chosen.
+    fn routing(&mut self) -> Result<Snapshot> {
+        self.run()?;
+        self.workspace.check()?;
+        Ok(self.workspace.routing().snapshot()?)
+    }
+
+    fn compare(&self, routing: &Snapshot) -> Result<()> {
+        let [q, k, v] = &self.qkv;
+        let mut problem = Problem::new(&self.attention, q.read()?, k.read()?, v.read()?)?;
+        if let Some([q, k]) = &self.patch_text {
+            problem = problem.with_patch_text(q.read()?, k.read()?);
+        }
+        if let Some((mask, layout)) = &self.key_mask {
+            let (kept, shape) = (mask.to_vec()?, layout.shape());
+            problem = problem.with_key_mask(Tensor::from_fn(shape, |[item, _, _, key]| {
+                kept[item * shape[3] + key].into()
+            }))?;
+        }
+        problem.check_selection(routing, SCORE_SLACK)?;
+        Ok(problem.routed(routing)?.check(T::DTYPE, &self.out.read()?, Some(&self.lse.read()?))?)
+    }
+}
