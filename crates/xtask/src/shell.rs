@@ -1,5 +1,6 @@
 //! Finding the workspace and running other programs.
 
+use std::ffi::OsString;
 use std::path::Path;
 use std::process::Command;
 
@@ -17,4 +18,18 @@ pub fn output(command: &mut Command) -> Result<String> {
     let stderr = String::from_utf8_lossy(&result.stderr);
     ensure!(result.status.success(), "{command:?} failed ({}):\n{stdout}{stderr}", result.status);
     Ok(stdout)
+}
+
+/// The command that builds and runs the program of the package in `crates/<folder>`.
+pub fn cargo_run(folder: &str, arguments: &[OsString]) -> Command {
+    let mut command = Command::new(env!("CARGO"));
+    command.args(["run", "--quiet", "--manifest-path"]);
+    command.arg(workspace().join("crates").join(folder).join("Cargo.toml")).arg("--").args(arguments);
+    command
+}
+
+/// Runs `command`, and exits with its status.
+pub fn hand_over(command: &mut Command) -> Result<()> {
+    let status = command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    std::process::exit(status.code().unwrap_or(1))
 }

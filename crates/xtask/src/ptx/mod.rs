@@ -3,8 +3,8 @@
 //! Each source has a folder in ptx/ with one file a variant and a manifest, so work on different kernels
 //! never touches the same generated file.
 
-mod listing;
-mod nvrtc;
+pub mod listing;
+pub mod nvrtc;
 pub mod source;
 pub mod triton;
 

@@ -7,8 +7,10 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use crate::ptx::source::digest;
-use crate::shell::{output, workspace};
-use crate::toolchain::{NVCC, cuda_bin};
+use crate::shell::output;
+use crate::toolchain::{NVCC, NVRTC, cache, cuda_bin};
+
+const PRODUCTS: [&str; 3] = ["HMMA", "IMMA", "QMMA"];
 
 /// Static counts for one kernel.
 #[derive(Debug, PartialEq)]
@@ -24,18 +26,24 @@ pub struct Counts {
 #[derive(Debug, PartialEq)]
 pub struct Loop {
     pub instructions: usize,
-    pub hmma: usize,
+    /// Tensor-core products, of floats or of integers.
+    pub products: usize,
     /// Loads and stores of local memory.
     pub spills: usize,
 }
 
 impl Loop {
-    pub fn per_hmma(&self) -> f64 {
-        self.instructions as f64 / self.hmma as f64
+    pub fn per_product(&self) -> f64 {
+        self.instructions as f64 / self.products as f64
     }
 }
 
 pub struct Assembler {
+    /// As in `13.0`.
+    pub version: &'static str,
+    ptxas: PathBuf,
+    packages: &'static [&'static str],
+    /// The folder of the disassemblers.
     bin: PathBuf,
     cache: PathBuf,
 }
@@ -45,41 +53,64 @@ pub struct Report(String);
 
 impl Assembler {
     pub fn new() -> Result<Self> {
-        let cache = workspace().join("target/sass");
+        let (cache, bin) = (cache()?.join("sass"), cuda_bin()?);
         fs::create_dir_all(&cache)?;
-        Ok(Self { bin: cuda_bin()?, cache })
+        Ok(Self { version: "13.0", ptxas: bin.join("ptxas"), packages: NVCC.packages, bin, cache })
+    }
+
+    /// The ptxas of the oldest driver that we support. It knows GPUs up to sm_90.
+    pub fn oldest() -> Result<Self> {
+        let ptxas = NVRTC.site_packages()?.join("nvidia/cuda_nvcc/bin/ptxas");
+        Ok(Self { version: "12.0", ptxas, packages: NVRTC.packages, ..Self::new()? })
     }
 
     pub fn assemble(&self, ptx: &Path, architecture: u32) -> Result<Report> {
         let text = fs::read_to_string(ptx)?;
-        let cached = self.cache.join(digest(&format!("{:?}{architecture}{text}", NVCC.packages)));
+        let report = self.cached(&text, &[format!("-arch=sm_{architecture}")], |cubin| {
+            if !text.contains("mma.sync") {
+                return Ok(String::new());
+            }
+            let mut cuobjdump = Command::new(self.bin.join("cuobjdump"));
+            let listing = output(cuobjdump.arg("-sass").arg(cubin).env("NVDISASM_PATH", &self.bin))?;
+            let is_useful = |line: &&str| line.contains("Function :") || instruction(line).is_some();
+            Ok(listing
+                .lines()
+                .filter(is_useful)
+                .flat_map(|line| [line.split(';').next().unwrap_or(line).trim(), ";\n"])
+                .collect())
+        });
+        report.with_context(|| {
+            format!("{} does not assemble for sm_{architecture} with ptxas {}", ptx.display(), self.version)
+        })
+    }
+
+    /// One kernel, disassembled with its encodings and the line of PTX behind each instruction.
+    pub fn annotate(&self, ptx: &str, kernel: &str, architecture: u32) -> Result<Report> {
+        let options = [format!("-arch=sm_{architecture}"), format!("--entry={kernel}"), "-lineinfo".into()];
+        self.cached(ptx, &options, |cubin| {
+            output(Command::new(self.bin.join("nvdisasm")).args(["-c", "-gp", "-hex"]).arg(cubin))
+        })
+    }
+
+    fn cached(
+        &self,
+        ptx: &str,
+        options: &[String],
+        disassemble: impl FnOnce(&Path) -> Result<String>,
+    ) -> Result<Report> {
+        let cached = self.cache.join(digest(&format!("{:?}{options:?}{ptx}", self.packages)));
         if let Ok(report) = fs::read_to_string(&cached) {
             return Ok(Report(report));
         }
         let scratch = tempfile::tempdir_in(&self.cache)?;
-        let (cubin, finished) = (scratch.path().join("cubin"), scratch.path().join("report"));
-        let mut ptxas = Command::new(self.bin.join("ptxas"));
-        let result = ptxas
-            .arg(format!("-arch=sm_{architecture}"))
-            .arg("-v")
-            .arg(ptx)
-            .arg("-o")
-            .arg(&cubin)
-            .output()?;
-        let mut report = String::from_utf8(result.stderr)?;
-        ensure!(
-            result.status.success(),
-            "{} does not assemble for sm_{architecture}:\n{report}",
-            ptx.display()
-        );
-        if text.contains("mma.sync") {
-            let mut cuobjdump = Command::new(self.bin.join("cuobjdump"));
-            let listing = output(cuobjdump.arg("-sass").arg(&cubin).env("NVDISASM_PATH", &self.bin))?;
-            let is_useful = |line: &&str| line.contains("Function :") || instruction(line).is_some();
-            for line in listing.lines().filter(is_useful) {
-                report.extend([line.split(';').next().unwrap_or(line).trim(), ";\n"]);
-            }
-        }
+        let [source, cubin, finished] =
+            ["module.ptx", "cubin", "report"].map(|name| scratch.path().join(name));
+        fs::write(&source, ptx)?;
+        let result =
+            Command::new(&self.ptxas).args(options).arg("-v").arg(source).arg("-o").arg(&cubin).output()?;
+        let log = String::from_utf8(result.stderr)?;
+        ensure!(result.status.success(), "{log}");
+        let report = log + &disassemble(&cubin)?;
         fs::write(&finished, &report)?;
         fs::rename(finished, cached)?;
         Ok(Report(report))
@@ -87,6 +118,10 @@ impl Assembler {
 }
 
 impl Report {
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
     pub fn counts(&self, kernel: &str) -> Result<Counts> {
         let section = |start: &str, name: String| self.0.split(start).find(|part| part.starts_with(&name));
         let log = section("Compiling entry function ", format!("'{kernel}'"));
@@ -115,7 +150,7 @@ fn attention_loops(code: &[(u64, &str)]) -> Vec<Loop> {
     };
     let spans: Vec<(u64, u64)> = (code.iter().filter(|(_, text)| text.contains("BRA")))
         .filter_map(|&(end, text)| Some((u64::from_str_radix(text.rsplit_once("0x")?.1, 16).ok()?, end)))
-        .filter(|&span| count(span, &["HMMA"]) > 0 && count(span, &["MUFU.EX2"]) > 0)
+        .filter(|&span| count(span, &PRODUCTS) > 0 && count(span, &["MUFU.EX2"]) > 0)
         // Code for diverged warps lies past the kernel's end. Its branch back is a return, and no loop.
         .filter(|&(start, end)| !code.iter().any(|&(at, text)| (start..end).contains(&at) && text == "EXIT"))
         .collect();
@@ -124,7 +159,7 @@ fn attention_loops(code: &[(u64, &str)]) -> Vec<Loop> {
     let mut loops: Vec<Loop> = (spans.iter().filter(|&&span| !holds_another(span)))
         .map(|&span| Loop {
             instructions: count(span, &[""]),
-            hmma: count(span, &["HMMA"]),
+            products: count(span, &PRODUCTS),
             spills: count(span, &["LDL", "STL"]),
         })
         .collect();
@@ -154,7 +189,7 @@ mod tests {
              /*0090*/ BRA 0x30 ;"
                 .into(),
         );
-        let loops = vec![Loop { instructions: 5, hmma: 1, spills: 1 }];
+        let loops = vec![Loop { instructions: 5, products: 1, spills: 1 }];
         let expected = Counts { registers: 40, static_shared_bytes: 0, spill_bytes: 8, loops };
         assert_eq!(report.counts("main").unwrap(), expected);
         assert_eq!(report.counts("other").unwrap().static_shared_bytes, 64);

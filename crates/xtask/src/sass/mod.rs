@@ -1,6 +1,8 @@
-//! `cargo xtask sass`: assembles all shipped PTX for every supported architecture, holds the attention loop
+//! `cargo xtask sass`: assembles all shipped PTX for every supported architecture, with the newest ptxas and
+//! the oldest that we support, holds the attention loop
 //! to its targets, and prints its counts beside FlashAttention-2's.
 
+pub mod annotated;
 mod assembly;
 
 use std::fs;
@@ -11,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 
 use self::assembly::{Assembler, Counts, Loop};
-use crate::flash_attention;
+use crate::peers::{Flash, Peer};
 use crate::ptx::source::Source;
 use crate::shell::{output, workspace};
 
@@ -22,9 +24,17 @@ const MOST_SHARED_BYTES: usize = 99 * 1024;
 const NEVER_LAUNCHED: (&str, u32) = ("_128_128", 120);
 /// FlashAttention-2's instructions per HMMA on sm_80, by the ending of our module's name.
 const TARGETS: [(&str, f64); 2] = [("_128_128", 3.44), ("_128_64", 3.86)];
+/// SageAttention2's instructions for each score on sm_89, for the 8-bit module with the same tile.
+const INT8_TARGET: (&str, f64) = ("_128_128", 12.4);
+const INT8: &str = "attention_int8";
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Only modules whose names contain one of these.
+    modules: Vec<String>,
+    /// Only these architectures, as in `80,89`.
+    #[arg(long, value_delimiter = ',', default_values_t = ARCHITECTURES)]
+    sm: Vec<u32>,
     /// Check only our own kernels, without fetching and compiling FlashAttention-2.
     #[arg(long)]
     no_peer: bool,
@@ -40,29 +50,54 @@ struct Module {
 struct Assembled<'a> {
     module: &'a str,
     architecture: u32,
+    ptxas: &'static str,
     shared_bytes: usize,
     counts: Counts,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (assembler, modules) = (Assembler::new()?, shipped()?);
-    eprintln!("assembling {} modules for {} architectures", modules.len(), ARCHITECTURES.len());
-    let ours = assemble(&assembler, &modules, &ARCHITECTURES)?;
+    let (assembler, mut modules) = (Assembler::new()?, shipped()?);
+    modules.retain(|module| {
+        args.modules.is_empty() || args.modules.iter().any(|part| module.name.contains(part))
+    });
+    ensure!(!modules.is_empty(), "no module's name contains any of {:?}", args.modules);
+    eprintln!("assembling {} modules for {} architectures", modules.len(), args.sm.len());
+    let ours = assemble(&assembler, &modules, &args.sm)?;
+    let known_to_oldest: Vec<u32> =
+        args.sm.iter().copied().filter(|&architecture| architecture <= 90).collect();
+    let by_oldest = assemble(&Assembler::oldest()?, &modules, &known_to_oldest)?;
     let peer_modules = if args.no_peer { Vec::new() } else { peers()? };
     let peers = assemble(&assembler, &peer_modules, &ARCHITECTURES[..1])?;
 
     println!("Static counts for sm_80, not timings. Our modules are named type, head dimension, rows.\n");
     println!(
-        "| kernel | registers | shared KB | spilled bytes | spills in loops | main loop ÷ HMMA | with bias |"
+        "| kernel | registers | shared KB | spilled bytes | spills in loops | main loop ÷ MMA | with bias |"
     );
     println!("|---|---|---|---|---|---|---|");
-    let is_shown = |row: &&Assembled| row.architecture == 80 && row.module.starts_with("attention_bf16");
+    let is_shown = |row: &&Assembled| {
+        row.architecture == 80 && row.module.starts_with("attention_") && row.module.contains("bf16")
+    };
     ours.iter().filter(is_shown).chain(&peers).for_each(print_row);
 
-    let misses: Vec<String> = ours.iter().filter_map(|row| check(row).err()).map(|e| e.to_string()).collect();
+    for row in ours.iter().filter(|row| row.architecture == 89 && row.module.starts_with(INT8)) {
+        if let Some(count) = per_score(row) {
+            println!("{} takes {count:.2} instructions a score on sm_89.", row.module);
+        }
+    }
+
+    let limits = ours.iter().chain(&by_oldest).map(check_limits);
+    let misses =
+        limits.chain(ours.iter().map(check_targets)).filter_map(|checked| Some(checked.err()?.to_string()));
+    let misses: Vec<String> = misses.collect();
     ensure!(misses.is_empty(), "{}", misses.join("\n"));
-    println!("\n{}", bank_conflicts()?);
-    println!("All {} modules assemble for sm {ARCHITECTURES:?} and meet their targets.", modules.len());
+    if args.modules.is_empty() {
+        println!("\n{}", bank_conflicts()?);
+    }
+    println!(
+        "All {} modules meet their targets on sm {:?}, and with ptxas 12.0 assemble and keep their limits on sm {known_to_oldest:?}.",
+        modules.len(),
+        args.sm
+    );
     Ok(())
 }
 
@@ -78,15 +113,22 @@ fn assemble<'a>(
         let assembled = |(kernel, dynamic_bytes): &(String, usize)| {
             let counts = report.counts(kernel)?;
             let shared_bytes = dynamic_bytes + counts.static_shared_bytes;
-            Ok(Assembled { module: &module.name, architecture, shared_bytes, counts })
+            Ok(Assembled {
+                module: &module.name,
+                architecture,
+                ptxas: assembler.version,
+                shared_bytes,
+                counts,
+            })
         };
         module.kernels.iter().map(assembled).collect::<Result<Vec<_>>>()
     });
     Ok(kernels.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
 }
 
-fn check(Assembled { module, architecture, shared_bytes, counts }: &Assembled) -> Result<()> {
-    let name = format!("{module} on sm_{architecture}");
+/// What must hold under every driver.
+fn check_limits(Assembled { module, architecture, ptxas, shared_bytes, counts }: &Assembled) -> Result<()> {
+    let name = format!("{module} on sm_{architecture} with ptxas {ptxas}");
     ensure!(*shared_bytes <= MOST_SHARED_BYTES, "{name} needs {shared_bytes} bytes of shared memory");
     if !module.starts_with("attention_") {
         return Ok(());
@@ -98,18 +140,36 @@ fn check(Assembled { module, architecture, shared_bytes, counts }: &Assembled) -
     );
     let is_launched = !(module.ends_with(NEVER_LAUNCHED.0) && *architecture == NEVER_LAUNCHED.1);
     ensure!(!is_launched || counts.loops.iter().all(|found| found.spills == 0), "{name} spills in its loop");
-    let ratio = counts.loops[0].per_hmma();
-    if let Some((_, most)) =
-        TARGETS.iter().find(|(ending, _)| *architecture == 80 && module.ends_with(ending))
-    {
-        ensure!(ratio <= *most, "{name} takes {ratio:.2} instructions per HMMA, more than {most}");
+    Ok(())
+}
+
+/// The instructions of the main loop for each score of a thread: a round takes 64 keys, on 128 threads.
+fn per_score(Assembled { module, counts, .. }: &Assembled) -> Option<f64> {
+    let rows: f64 = module.rsplit('_').next()?.parse().ok()?;
+    Some(counts.loops.first()?.instructions as f64 / (rows * 64.0 / 128.0))
+}
+
+fn check_targets(row @ Assembled { module, architecture, counts, .. }: &Assembled) -> Result<()> {
+    let (found, unit, targets) = match (module.starts_with(INT8), architecture) {
+        (true, 89) => (per_score(row), "score", &[INT8_TARGET][..]),
+        (false, 80) if module.starts_with("attention_") => {
+            (counts.loops.first().map(Loop::per_product), "HMMA", &TARGETS[..])
+        }
+        _ => return Ok(()),
+    };
+    if let Some((found, (_, most))) = found.zip(targets.iter().find(|(ending, _)| module.ends_with(ending))) {
+        ensure!(
+            found <= *most,
+            "{module} on sm_{architecture} takes {found:.2} instructions per {unit}, more than {most}"
+        );
     }
     Ok(())
 }
 
 fn print_row(Assembled { module, shared_bytes, counts, .. }: &Assembled) {
     let Counts { registers, spill_bytes, loops, .. } = counts;
-    let ratio = |found: &Loop| format!("{} ÷ {} = {:.2}", found.instructions, found.hmma, found.per_hmma());
+    let ratio =
+        |found: &Loop| format!("{} ÷ {} = {:.2}", found.instructions, found.products, found.per_product());
     let (main, biased) =
         (loops.first().map(ratio), loops.get(1).filter(|_| module.starts_with("attention_")));
     println!(
@@ -117,7 +177,7 @@ fn print_row(Assembled { module, shared_bytes, counts, .. }: &Assembled) {
         *shared_bytes as f64 / 1024.0,
         loops.iter().map(|found| found.spills).sum::<usize>(),
         main.unwrap_or_default(),
-        biased.map(|found| format!("{:.2}", found.per_hmma())).unwrap_or_default(),
+        biased.map(|found| format!("{:.2}", found.per_product())).unwrap_or_default(),
     );
 }
 
@@ -158,13 +218,9 @@ fn shipped() -> Result<Vec<Module>> {
 }
 
 fn peers() -> Result<Vec<Module>> {
-    let module = |variant: &flash_attention::Variant| {
-        let causal = if variant.causal { ", causal" } else { "" };
-        Ok(Module {
-            name: format!("FlashAttention-2, bf16, 128, {}×{}{causal}", variant.rows, variant.keys),
-            ptx: variant.ptx()?,
-            kernels: vec![(flash_attention::ENTRY.into(), variant.shared_bytes())],
-        })
+    let module = |&flash: &Flash| {
+        let kernels = vec![(Flash::ENTRY.into(), flash.shared_bytes())];
+        Ok(Module { name: Peer::Flash(flash).name(), ptx: Peer::Flash(flash).ptx()?, kernels })
     };
-    flash_attention::VARIANTS.par_iter().map(module).collect()
+    Flash::ALL.par_iter().map(module).collect()
 }

@@ -1,43 +1,68 @@
 //! `cargo xtask sim-check`: runs tensor-core code from other compilers and authors in the simulator.
 //!
-//! Our kernels and our simulator could share a misreading of the PTX manual. Triton and FlashAttention-2
+//! Our kernels and our simulator could share a misreading of the PTX manual. Triton and the peers
 //! are known to work on real GPUs, so agreeing with them rules that out.
 
 use std::fs;
+use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use half::{bf16, f16};
 use ptx_sim::{Argument, Buffer, FaultKind, Kernel, Launch, Profile};
 
-use crate::flash_attention::{self, HEAD_DIM, Variant};
-use crate::ptx::triton;
-use crate::shell::workspace;
+use crate::peers::problem::{Problem, SCALE, Type, download, upload, values};
+use crate::peers::{Flash, Peer, Sage};
+use crate::shell::{output, workspace};
+use crate::toolchain::{TRITON, cache};
 
-const SCALE: f32 = 0.125;
 /// Weights and outputs are rounded to bf16, which has eight significant bits.
 const ATTENTION_TOLERANCE: f64 = 1.0 / 128.0;
+/// E4M3 weights have four.
+const FP8_TOLERANCE: f64 = 1.0 / 16.0;
+
+/// Kernels of samples.py: the type of their inputs, also as Triton names it, that of their sums, and their target.
+const SAMPLES: &[(&str, Type, &str, &str, u32)] = &[
+    ("matmul", Type::F16, "fp16", "fp32", 80),
+    ("matmul", Type::F16, "fp16", "fp16", 80),
+    ("matmul", Type::Bf16, "bf16", "fp32", 80),
+    ("matmul", Type::F32, "fp32", "fp32", 80),
+    ("matmul", Type::I8, "i8", "int32", 80),
+    ("matmul", Type::E4m3, "fp8e4nv", "fp32", 89),
+    ("matmul", Type::E4m3, "fp8e4nv", "fp16", 89),
+    ("attention", Type::F16, "fp16", "fp32", 80),
+    ("attention", Type::Bf16, "bf16", "fp32", 80),
+];
 
 pub fn run() -> Result<()> {
-    let matmuls = ["fp16", "bf16", "fp32", "i8"].map(|element| ("matmul", element));
-    let samples = [&matmuls[..], &[("attention", "fp16"), ("attention", "bf16")]].concat();
-    let variants = samples.iter().map(|(kernel, element)| format!("KERNEL={kernel} ELEMENT={element}"));
-    let modules =
-        triton::compile_file(&workspace().join("crates/xtask/src/sim/samples.py"), variants.collect())?;
-    println!("{:<32} {:>9} {:>9} {:>12}  broken copies caught", "kernel", "error", "limit", "instructions");
-    for (&(kernel, element), ptx) in samples.iter().zip(&modules) {
-        let name = format!("Triton {kernel} {element}");
+    println!("{:<44} {:>9} {:>9} {:>12}  broken copies caught", "kernel", "error", "limit", "instructions");
+    for &(kernel, element, spelled, sums, target) in SAMPLES {
+        let ptx = &compile_sample([kernel, spelled, sums, &target.to_string()])?;
+        let name = format!("Triton {kernel}, {spelled} to {sums}, sm_{target}");
+        // The inputs are whole numbers so small that every sum is exact.
+        let bits = if element == Type::E4m3 || sums == "fp16" { 3 } else { 6 };
         match kernel {
-            // The inputs are small whole numbers, so every sum is exact.
-            "matmul" => check(&name, ptx, 0.0, |ptx| triton_matmul(ptx, element))?,
+            "matmul" => check(&name, ptx, 0.0, |ptx| triton_matmul(ptx, element, bits))?,
             _ => check(&name, ptx, ATTENTION_TOLERANCE, |ptx| triton_attention(ptx, element))?,
         }
     }
-    for variant in flash_attention::VARIANTS {
-        let causal = if variant.causal { " causal" } else { "" };
-        let name = format!("FlashAttention-2 {}×{}{causal}", variant.rows, variant.keys);
-        check(&name, &fs::read_to_string(variant.ptx()?)?, ATTENTION_TOLERANCE, |ptx| flash(ptx, variant))?;
+    let sages = [false, true].map(|fp8| [false, true].map(|half_sums| Peer::Sage(Sage { fp8, half_sums })));
+    let problem = Problem::new(384, 384);
+    for peer in Flash::ALL.map(Peer::Flash).into_iter().chain(sages.concat()) {
+        let expected = problem.attention(matches!(peer, Peer::Flash(Flash { causal: true, .. })));
+        let is_fp8 = matches!(peer, Peer::Sage(Sage { fp8: true, .. }));
+        let tolerance = if is_fp8 { FP8_TOLERANCE } else { ATTENTION_TOLERANCE };
+        check(&peer.name(), &fs::read_to_string(peer.ptx()?)?, tolerance, |ptx| {
+            peer.run(ptx, &problem).map(|(found, profile)| (error(&found, &expected), profile))
+        })?;
     }
     Ok(())
+}
+
+fn compile_sample(arguments: [&str; 4]) -> Result<String> {
+    let mut python = Command::new(TRITON.python()?);
+    python.arg(workspace().join("crates/xtask/src/sim/samples.py")).args(arguments);
+    output(
+        python.env("TRITON_CACHE_DIR", cache()?.join("triton-samples")).env("TRITON_DISABLE_LINE_INFO", "1"),
+    )
 }
 
 /// The largest error as a fraction of the largest expected value, and the launch's counters.
@@ -58,29 +83,12 @@ fn check(name: &str, ptx: &str, tolerance: f64, run: impl Fn(&str) -> Outcome) -
             other => bail!("{name} without {removed} gave {other:?}; expected a synchronisation fault"),
         }
     }
-    println!("{name:<32} {error:>9.1e} {tolerance:>9.1e} {:>12}  {caught:?}", profile.total().instructions);
+    println!("{name:<44} {error:>9.1e} {tolerance:>9.1e} {:>12}  {caught:?}", profile.total().instructions);
     Ok(())
 }
 
-/// Pseudo-random multiples of `step` from -32 to 31 steps, which every element type holds exactly.
-fn values(count: usize, seed: u64, step: f64) -> Vec<f64> {
-    let next = |state: &u64| Some(state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407));
-    let states = std::iter::successors(Some(seed), next).skip(2).take(count);
-    states.map(|state| (state as i64 >> 58) as f64 * step).collect()
-}
-
-fn upload(values: &[f64], element: &str) -> Buffer {
-    let encode = |&value: &f64| match element {
-        "fp16" => f16::from_f64(value).to_le_bytes().to_vec(),
-        "bf16" => bf16::from_f64(value).to_le_bytes().to_vec(),
-        "i8" => (value as i8).to_le_bytes().to_vec(),
-        _ => (value as f32).to_le_bytes().to_vec(),
-    };
-    Buffer::new(&values.iter().flat_map(encode).collect::<Vec<u8>>())
-}
-
-fn error(found: impl IntoIterator<Item = impl Into<f64>>, expected: &[f64]) -> f64 {
-    let errors = found.into_iter().zip(expected).map(|(found, expected)| (found.into() - expected).abs());
+fn error(found: &[f64], expected: &[f64]) -> f64 {
+    let errors = found.iter().zip(expected).map(|(found, expected)| (found - expected).abs());
     // `total_cmp` ranks NaN highest, where `max` would drop it.
     let worst = errors.max_by(f64::total_cmp).unwrap_or(f64::NAN);
     worst / expected.iter().fold(0.0, |largest, value| value.abs().max(largest))
@@ -94,55 +102,23 @@ fn launch_triton(ptx: &str, name: &str, grid: [u32; 3], arguments: &[Argument]) 
     Ok(Kernel::new(ptx, name)?.launch(launch, &[arguments, &unused_scratch].concat())?)
 }
 
-fn triton_matmul(ptx: &str, element: &str) -> Outcome {
+fn triton_matmul(ptx: &str, element: Type, bits: u32) -> Outcome {
     const SIZE: usize = 192;
-    let [a, b] = [1, 2].map(|seed| values(SIZE * SIZE, seed, 1.0));
+    let [a, b] = [1, 2].map(|seed| values(SIZE * SIZE, seed, bits, 1.0));
     let buffers = [upload(&a, element), upload(&b, element), Buffer::uninit(4 * SIZE * SIZE)];
     let arguments: Vec<Argument> = buffers.iter().map(Into::into).chain([(SIZE as u32).into()]).collect();
     let profile = launch_triton(ptx, "matmul", [SIZE as u32 / 64, SIZE as u32 / 64, 1], &arguments)?;
     let entry = |at: usize| (0..SIZE).map(|k| a[at / SIZE * SIZE + k] * b[k * SIZE + at % SIZE]).sum();
     let expected: Vec<f64> = (0..SIZE * SIZE).map(entry).collect();
-    Ok((error(bytemuck::pod_collect_to_vec::<_, f32>(&buffers[2].read()), &expected), profile))
+    Ok((error(&download(&buffers[2], Type::F32), &expected), profile))
 }
 
-/// Queries, keys and values on the device, and their attention in f64.
-fn attention_problem(tokens: usize, element: &str, causal: bool) -> ([Buffer; 3], Vec<f64>) {
-    let inputs = [3, 4, 5].map(|seed| values(tokens * HEAD_DIM, seed, 1.0 / 16.0));
-    let [q, k, v] = &inputs;
-    let mut expected = Vec::new();
-    for (row, query) in q.chunks(HEAD_DIM).enumerate() {
-        let keys = k.chunks(HEAD_DIM).take(if causal { row + 1 } else { tokens });
-        let dot = |key: &[f64]| query.iter().zip(key).map(|(q, k)| q * k).sum::<f64>();
-        let weights: Vec<f64> = keys.map(|key| (dot(key) * f64::from(SCALE)).exp()).collect();
-        let mass: f64 = weights.iter().sum();
-        let mean =
-            |dim: usize| weights.iter().zip(v.chunks(HEAD_DIM)).map(|(w, v)| w * v[dim]).sum::<f64>() / mass;
-        expected.extend((0..HEAD_DIM).map(mean));
-    }
-    (inputs.map(|values| upload(&values, element)), expected)
-}
-
-fn triton_attention(ptx: &str, element: &str) -> Outcome {
+fn triton_attention(ptx: &str, element: Type) -> Outcome {
     const TOKENS: u32 = 300;
-    let ([q, k, v], expected) = attention_problem(TOKENS as usize, element, false);
-    let out = Buffer::uninit(4 * expected.len());
+    let problem = Problem::new(TOKENS as usize, TOKENS as usize);
+    let [q, k, v] = [&problem.q, &problem.k, &problem.v].map(|values| upload(values, element));
+    let out = Buffer::uninit(4 * problem.q.len());
     let arguments = [(&q).into(), (&k).into(), (&v).into(), (&out).into(), TOKENS.into(), SCALE.into()];
     let profile = launch_triton(ptx, "attention", [TOKENS.div_ceil(64), 1, 1], &arguments)?;
-    Ok((error(bytemuck::pod_collect_to_vec::<_, f32>(&out.read()), &expected), profile))
-}
-
-fn flash(ptx: &str, variant: Variant) -> Outcome {
-    const TOKENS: usize = 384;
-    let ([q, k, v], expected) = attention_problem(TOKENS, "bf16", variant.causal);
-    let (out, lse) = (Buffer::uninit(2 * expected.len()), Buffer::uninit(4 * TOKENS));
-    let (parameters, size) = (Buffer::new(&[0; 4096]), Buffer::uninit(4));
-    let pointers = [&parameters, &size, &q, &k, &v, &out, &lse].map(Argument::from);
-    let arguments = [&pointers[..], &[(TOKENS as u32).into(), SCALE.into()]].concat();
-    Kernel::new(ptx, "describe")?.launch(Launch::new([1, 1, 1], 1), &arguments)?;
-    let size = bytemuck::pod_read_unaligned::<u32>(&size.read()) as usize;
-
-    let launch = Launch::new([(TOKENS / variant.rows) as u32, 1, 1], 128).shared(variant.shared_bytes());
-    let profile =
-        Kernel::new(ptx, flash_attention::ENTRY)?.launch(launch, &[parameters.read()[..size].into()])?;
-    Ok((error(bytemuck::pod_collect_to_vec::<_, bf16>(&out.read()), &expected), profile))
+    Ok((error(&download(&out, Type::F32), &problem.attention(false)), profile))
 }

@@ -7,6 +7,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::shell::{cargo_run, hand_over};
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The program and its arguments. `ditk` means the one in this checkout, which is built first.
@@ -16,12 +18,8 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let (program, arguments) = args.command.split_first().context("no command was given")?;
-    let mut command = Command::new(program);
-    if program == "ditk" {
-        command = Command::new(env!("CARGO"));
-        command.args(["run", "--quiet", "--bin", "ditk", "--manifest-path"]);
-        command.arg(crate::shell::workspace().join("crates/cli/Cargo.toml")).arg("--");
+    match program == "ditk" {
+        true => hand_over(ptx_sim::simulate(&mut cargo_run("cli", arguments))?),
+        false => hand_over(ptx_sim::simulate(Command::new(program).args(arguments))?),
     }
-    let status = ptx_sim::simulate(command.args(arguments))?.status();
-    std::process::exit(status.with_context(|| format!("cannot start {program:?}"))?.code().unwrap_or(1))
 }
