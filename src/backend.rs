@@ -13,6 +13,11 @@ pub struct RawRouting {
     /// u32 `[batch, heads, query blocks, mask words]`: bit `j % 32` of word `j / 32` keeps key block `j`.
     /// Blocks past an item's key length are 0.
     pub(crate) mask: u64,
+    /// For `auto`, u32 `[batch, heads, query blocks, cut words]`: the open nodes, as
+    /// [`Tree::bit`](crate::methods::auto::Tree::bit) numbers them. An exact block is open too.
+    pub(crate) cuts: u64,
+    /// For `auto`, a [`Verdict`](crate::methods::auto::Verdict) for each batch item.
+    pub(crate) verdicts: u64,
     /// u32 `[batch, heads, queries]`, slot to token, when the order depends on content.
     pub(crate) query_order: u64,
     /// u32 `[batch, kv_heads, keys]`, likewise. Only an item's first `key_length` slots are used.

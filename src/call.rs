@@ -107,7 +107,7 @@ impl<'a, T, D> Inputs<'a, T, D> {
         self
     }
 
-    /// For [`Selection::TopK`]: a budget in place of the plan's, as a [`MaskSchedule`](crate::MaskSchedule) gives.
+    /// For [`Selection::TopK`] and [`Selection::Auto`]: a budget in place of the plan's, as a [`MaskSchedule`](crate::MaskSchedule) gives.
     pub fn budget(mut self, budget: Budget) -> Self {
         self.call.budget = Some(budget);
         self
@@ -212,8 +212,12 @@ impl Call {
             None => {}
         }
         if let Some(budget) = self.budget {
-            needed(self.budget, matches!(method.selection, Selection::TopK(..)), "a budget")?;
-            budget.validate()?;
+            needed(
+                self.budget,
+                matches!(method.selection, Selection::TopK(..) | Selection::Auto(_)),
+                "a budget",
+            )?;
+            budget.validate_for(&method.selection)?;
         }
         match spec.pattern {
             Some(Pattern::Windows(windows)) => windows.jittered(self.jitter).map(Some),

@@ -8,7 +8,7 @@
 //! use dit_kernels::{Attention, Cpu, Inputs, Layout, Method, Shape, View, ViewMut};
 //!
 //! let shape = [1, 2, 512, 64];
-//! let plan = Attention::new(Shape::new(shape)).method(Method::pisa(0.125)).plan(&Cpu::new())?;
+//! let plan = Attention::new(Shape::new(shape)).method(Method::auto(0.02)).plan(&Cpu::new())?;
 //! let mut workspace = plan.workspace()?;
 //!
 //! let (x, mut o) = (vec![0.5f32; 2 * 512 * 64], vec![0.0; 2 * 512 * 64]);

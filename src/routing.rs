@@ -6,6 +6,7 @@ use crate::backend::RawRouting;
 use crate::device::Device;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::Buffer;
+use crate::methods::auto::Verdict;
 use crate::methods::windows::WindowPattern;
 use crate::snapshot::Snapshot;
 use crate::spec::Spec;
@@ -13,7 +14,8 @@ use crate::spec::Spec;
 /// Which tokens share blocks, which pairs are exact, and which rows are computed.
 ///
 /// [`Plan::route`](crate::Plan::route) fills it, and [`Plan::attend`](crate::Plan::attend) may use it any number
-/// of times, which is how a mask is reused over denoising steps. It holds nothing else about q, k or v.
+/// of times, which is how a mask is reused over denoising steps. It holds nothing else about q, k or v, except
+/// the precision that `auto` chose for them and the error that it measured.
 ///
 /// ```
 /// use dit_kernels::{Attention, Cpu, Inputs, Layout, Method, Shape, View, ViewMut};
@@ -37,6 +39,8 @@ pub struct Routing<D: Device> {
     pub(crate) filled: bool,
     pub(crate) windows: Option<WindowPattern>,
     mask: Buffer<u32, D>,
+    cuts: Buffer<u32, D>,
+    verdicts: Buffer<Verdict, D>,
     query_order: Buffer<u32, D>,
     key_order: Buffer<u32, D>,
     row_flags: Buffer<u8, D>,
@@ -55,6 +59,8 @@ impl<D: Device> Routing<D> {
         let rows = len(method.chosen_rows, shape.heads, &[shape.queries])?;
         Ok(Self {
             mask: Buffer::zeros(device, mask)?,
+            cuts: Buffer::zeros(device, len(true, shape.heads, &[spec.mask_shape()[2], spec.cut_words()])?)?,
+            verdicts: Buffer::zeros(device, len(method.auto_budget().is_some(), 1, &[])?)?,
             query_order: Buffer::zeros(
                 device,
                 len(spec.orders_by_content(), shape.heads, &[shape.queries])?,
@@ -77,6 +83,8 @@ impl<D: Device> Routing<D> {
             spec: self.spec.clone(),
             windows: self.windows,
             mask: self.mask.to_vec()?,
+            cuts: self.cuts.to_vec()?,
+            verdicts: self.verdicts.to_vec()?,
             query_order: self.query_order.to_vec()?,
             key_order: self.key_order.to_vec()?,
             row_flags: self.row_flags.to_vec()?,
@@ -95,6 +103,8 @@ impl<D: Device> Routing<D> {
     pub(crate) fn raw(&self) -> RawRouting {
         RawRouting {
             mask: self.mask.address(),
+            cuts: self.cuts.address(),
+            verdicts: self.verdicts.address(),
             query_order: self.query_order.address(),
             key_order: self.key_order.address(),
             row_flags: self.row_flags.address(),
@@ -105,7 +115,8 @@ impl<D: Device> Routing<D> {
     }
 
     pub(crate) fn size_in_bytes(&self) -> usize {
-        let words = [&self.mask, &self.query_order, &self.key_order, &self.row_list, &self.row_counts];
+        let words =
+            [&self.mask, &self.cuts, &self.query_order, &self.key_order, &self.row_list, &self.row_counts];
         words.iter().map(|buffer| buffer.size_in_bytes()).sum::<usize>() + self.row_flags.size_in_bytes()
     }
 }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, checked_size};
 use crate::layout::Layout;
 use crate::memory::Buffer;
 use crate::methods::frames::ReferenceFrames;
-use crate::methods::method::Method;
+use crate::methods::method::{Method, Precision};
 use crate::methods::preset::MethodOptions;
 use crate::plan::Attention;
 use crate::spec::Spec;
@@ -75,7 +75,8 @@ fn candidate(preset: &'static str, change: impl FnOnce(&mut MethodOptions)) -> C
 }
 
 impl Search {
-    /// Every preset that applies to `attention` and needs only q, k and v, each at several densities.
+    /// Every preset that applies to `attention` and needs only q, k and v, each at several densities or errors.
+    /// Dense attention and `cluster` are also tried in `int8`.
     pub fn new(attention: &Attention) -> Self {
         let mut candidates = Vec::new();
         for preset in ["cluster", "pisa", "dfsattn"] {
@@ -98,6 +99,16 @@ impl Search {
             ),
             None => {}
         }
+        let in_bytes = |mut candidate: Candidate| {
+            candidate.options.precision = Some("int8".into());
+            candidate
+        };
+        let clustered: Vec<_> = candidates.iter().filter(|it| it.preset == "cluster").cloned().collect();
+        candidates.extend([candidate("dense", |_| {})].into_iter().chain(clustered).map(in_bytes));
+        candidates.extend(
+            [0.005, 0.01, 0.02, 0.05, 0.1]
+                .map(|error| candidate("auto", |options| options.max_error = Some(error))),
+        );
         let mut search = Self { candidates: Vec::new(), repeat: 3, attention: attention.clone() };
         let applies = |candidate: &Candidate| {
             search.layer(candidate).and_then(|layer| Spec::new(layer.settings, DType::F32)).is_ok()
@@ -114,6 +125,8 @@ impl Search {
     }
 
     /// Tries dense attention, then every candidate, and shows each trial to `progress` as it ends.
+    ///
+    /// A candidate in another precision than `full` is left out if the device lacks it.
     pub fn run<T: Element, D: Device>(
         &self,
         device: &D,
@@ -128,7 +141,10 @@ impl Search {
         let (mut trials, mut dense) = (Vec::new(), None);
         for candidate in std::iter::once(&candidate("dense", |_| {})).chain(&self.candidates) {
             let layer = self.layer(candidate)?;
-            let plan = layer.plan(device)?;
+            let plan = match layer.plan(device) {
+                Err(Error::Unsupported(_)) if layer.settings.method.precision != Precision::Full => continue,
+                plan => plan?,
+            };
             let (mut workspace, mut times) = (plan.workspace()?, Vec::new());
             for _ in 0..self.repeat {
                 device.synchronize()?;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use crate::error::{Result, checked_size};
 use crate::memory::zeroed_vec;
+use crate::methods::auto::Verdict;
+use crate::methods::method::Precision;
 use crate::methods::windows::WindowPattern;
 use crate::spec::{Pattern, Spec};
 
@@ -16,6 +18,8 @@ pub struct Snapshot {
     pub(crate) spec: Arc<Spec>,
     pub(crate) windows: Option<WindowPattern>,
     pub(crate) mask: Vec<u32>,
+    pub(crate) cuts: Vec<u32>,
+    pub(crate) verdicts: Vec<Verdict>,
     pub(crate) query_order: Vec<u32>,
     pub(crate) key_order: Vec<u32>,
     pub(crate) row_flags: Vec<u8>,
@@ -71,6 +75,18 @@ impl Snapshot {
         ratio(kept, all) * ratio(chosen as f64, self.row_flags.len() as f64)
     }
 
+    /// For `auto`: each batch item's relative L1 error against dense attention, as sampled queries showed it when
+    /// routing. It leaves out the rounding to the output's type. For other methods the list is empty.
+    pub fn estimated_errors(&self) -> Vec<f64> {
+        self.verdicts.iter().map(|verdict| verdict.estimated_error.into()).collect()
+    }
+
+    /// The precision of each batch item: the planned one, or the choice of `auto`.
+    pub fn precisions(&self) -> Vec<Precision> {
+        let of = |batch| self.verdicts.get(batch).map_or(self.spec.method().precision, Verdict::precision);
+        (0..self.spec.shape().batch).map(of).collect()
+    }
+
     /// The queries of a head in the order that forms its blocks.
     pub fn query_order(&self, batch: usize, head: usize) -> Vec<usize> {
         let queries = self.spec.shape().queries;
@@ -91,6 +107,19 @@ impl Snapshot {
         let queries = self.spec.shape().queries;
         let flags = self.row_flags.chunks(queries.max(1)).nth(self.head_index(batch, head));
         (0..queries).filter(|&row| flags.is_none_or(|flags| flags[row] != 0)).collect()
+    }
+
+    /// Whether each of the first `nodes` bits of a query block's cut is set.
+    pub(crate) fn open_nodes(
+        &self,
+        batch: usize,
+        head: usize,
+        query_block: usize,
+        nodes: usize,
+    ) -> Vec<bool> {
+        let first =
+            (self.head_index(batch, head) * self.mask_shape()[2] + query_block) * self.spec.cut_words();
+        (0..nodes).map(|node| self.cuts[first + node / 32] >> (node % 32) & 1 == 1).collect()
     }
 
     fn head_index(&self, batch: usize, head: usize) -> usize {

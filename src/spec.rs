@@ -5,6 +5,7 @@ use std::ops::Range;
 use crate::element::DType;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::zeroed_vec;
+use crate::methods::auto::{LEVELS, Tree, span};
 use crate::methods::frames::FramePattern;
 use crate::methods::method::{Budget, Method, Order, Score, Selection, Tail};
 use crate::methods::windows::WindowPattern;
@@ -44,7 +45,7 @@ impl Blocks {
     /// How many of the scored key blocks a budget keeps.
     pub fn kept_by_score(&self, budget: Budget) -> usize {
         match budget {
-            Budget::Density(_) => budget,
+            Budget::Density(_) | Budget::Error(_) => budget,
             Budget::Blocks(blocks) => Budget::Blocks(blocks.saturating_sub(self.count - self.scored.len())),
         }
         .of(self.scored.len())
@@ -100,7 +101,7 @@ impl Spec {
                 Some(Pattern::Windows(WindowPattern::new(windows, settings.grid_for("NPA")?, *text)?))
             }
             Selection::Prism(prism) => prism.validate(shape.head_dim).map(|()| None)?,
-            Selection::All | Selection::Mask | Selection::TopK(..) => None,
+            Selection::All | Selection::Mask | Selection::TopK(..) | Selection::Auto(_) => None,
         };
         let order = settings.fixed_order()?;
         Ok(Self { settings, dtype, scale, order, pattern })
@@ -153,6 +154,21 @@ impl Spec {
             .then(|| method.tail_group.unwrap_or(method.block))
     }
 
+    /// The tree of `auto` over a batch item's keys.
+    pub(crate) fn tree(&self, batch: usize) -> Tree {
+        Tree::new(self.shape().keys, self.key_length(batch))
+    }
+
+    /// The 32-bit words in one query block's cut through that tree.
+    pub(crate) fn cut_words(&self) -> usize {
+        self.method().auto_budget().map_or(0, |_| Tree::new(self.shape().keys, 0).cut_words())
+    }
+
+    /// The largest runs of slots whose limits an order by content respects.
+    pub(crate) fn cluster_unit(&self) -> usize {
+        self.method().auto_budget().map_or(self.block(), |_| span(LEVELS - 1))
+    }
+
     /// The slots in each of the means from which blocks are scored.
     pub(crate) fn pooled_run(&self) -> usize {
         match self.method().selection {
@@ -174,7 +190,7 @@ impl Spec {
 
     /// Whether the tail accounts exactly for the mean query, which the order of the keys then need not.
     pub(crate) fn tilts(&self) -> bool {
-        self.method().tail == Tail::Tilted
+        matches!(self.method().tail, Tail::Tilted | Tail::Tree)
     }
 
     /// Whether routing computes the order from q and k, and keeps it.

@@ -88,7 +88,7 @@ fn method(input: &mut Unstructured, head_dim: usize, body: usize) -> Result<Opti
         mostly(input, usual)
     };
     let fraction = |input: &mut Unstructured| Ok(f64::from(input.arbitrary::<u8>()?) / 250.0);
-    let preset = *input.choose(&["dense", "dfsattn", "pisa", "prism", "npa", "tile", "cluster"])?;
+    let preset = *input.choose(&["dense", "dfsattn", "pisa", "prism", "npa", "tile", "cluster", "auto"])?;
     let mut options = MethodOptions::default();
     options.order = name(input, &["given", "hilbert", "cluster"])?;
     options.tail = name(input, &["none", "zeroth", "hybrid", "tilted"])?;
@@ -96,6 +96,8 @@ fn method(input: &mut Unstructured, head_dim: usize, body: usize) -> Result<Opti
     options.block = optional(input, part)?;
     match preset {
         "dense" => {}
+        "auto" if input.arbitrary()? => options.density = Some(fraction(input)?),
+        "auto" => options.max_error = optional(input, fraction)?,
         "prism" => {
             options.top_p = optional(input, fraction)?;
             options.rope = name(input, &["half", "interleaved"])?;

@@ -2,9 +2,10 @@
 
 use std::ptr::with_exposed_provenance_mut;
 
-use half::slice::HalfFloatSliceExt;
 use half::{bf16, f16};
 
+use super::simd::convert::{round_to_bf16, round_to_f16, widen_bf16, widen_f16};
+use super::simd::prefetch;
 use crate::call::Call;
 use crate::element::{DType, Scalar};
 use crate::layout::RawView;
@@ -58,6 +59,7 @@ impl Tensor {
         self.0.layout.shape()
     }
 
+    #[inline(always)]
     fn row_address(&self, head: Head, token: usize) -> u64 {
         let shape = self.shape();
         assert!(
@@ -66,6 +68,7 @@ impl Tensor {
         self.0.address + (self.0.layout.offset(head.batch, head.head, token) * self.dtype().size()) as u64
     }
 
+    #[inline(always)]
     pub fn row<T: Scalar>(&self, head: Head, token: usize) -> &[T] {
         assert_eq!(T::DTYPE, self.dtype());
         if self.0.layout.is_empty() {
@@ -75,17 +78,21 @@ impl Tensor {
         unsafe { slice_at(self.row_address(head, token), self.shape()[3]) }
     }
 
+    /// Hints that a row will be used soon. Tokens in another order than the stored one defeat the hardware's prefetcher.
+    #[inline(always)]
+    pub fn prefetch(&self, head: Head, token: usize) {
+        // SAFETY: as in `row`.
+        prefetch::<u8>(unsafe {
+            slice_at(self.row_address(head, token), self.shape()[3] * self.dtype().size())
+        });
+    }
+
     /// Widens a row of floats into `to`, which is as long.
     #[inline(always)]
     pub fn read(&self, head: Head, token: usize, to: &mut [f32]) {
         match self.dtype() {
-            DType::F16 => self.row::<f16>(head, token).convert_to_f32_slice(to),
-            DType::BF16 => {
-                // A plain shift vectorises; the library's conversion tests each value for NaN.
-                for (to, from) in to.iter_mut().zip(self.row::<bf16>(head, token)) {
-                    *to = f32::from_bits(u32::from(from.to_bits()) << 16);
-                }
-            }
+            DType::F16 => widen_f16(self.row(head, token), to),
+            DType::BF16 => widen_bf16(self.row(head, token), to),
             _ => to.copy_from_slice(self.row(head, token)),
         }
     }
@@ -97,9 +104,11 @@ impl Tensor {
             DType::BF16 => bf16::MAX.into(),
             _ => return,
         };
-        row.iter_mut().for_each(|value| {
-            *value = if value.is_finite() { value.clamp(-largest, largest) } else { *value }
-        });
+        if row.iter().fold(false, |any, value| any | (value.abs() > largest)) {
+            row.iter_mut()
+                .filter(|value| value.is_finite())
+                .for_each(|value| *value = value.clamp(-largest, largest));
+        }
     }
 
     /// Rounds `from` into a row of floats.
@@ -111,8 +120,8 @@ impl Tensor {
         // SAFETY: `row_address` checked the indices, and the caller has the row to itself.
         unsafe {
             match self.dtype() {
-                DType::F16 => slice_at_mut::<f16>(address, len).convert_from_f32_slice(from),
-                DType::BF16 => slice_at_mut::<bf16>(address, len).convert_from_f32_slice(from),
+                DType::F16 => round_to_f16(from, slice_at_mut(address, len)),
+                DType::BF16 => round_to_bf16(from, slice_at_mut(address, len)),
                 dtype => {
                     assert_eq!(dtype, DType::F32);
                     slice_at_mut(address, len).copy_from_slice(from);

@@ -1,24 +1,14 @@
 //! The CPU back end.
 
 mod aligned;
-mod attend;
-mod cluster;
+mod attention;
 mod host;
-mod merge;
-mod pack;
-mod pool;
-mod prism;
-mod quantiser;
-mod rank;
 mod routes;
+mod routing;
 mod row_format;
-mod rows;
 mod sample;
-mod select;
 mod simd;
-mod tile;
 mod tilt;
-mod work;
 mod workers;
 
 use std::sync::Arc;
@@ -33,16 +23,18 @@ use crate::error::{Error, Result};
 use crate::layout::{Layout, RawView};
 use crate::memory::Memory;
 use crate::methods::method::Selection;
-use crate::shape::Shape;
 use crate::spec::Spec;
 use crate::view::{View, ViewMut};
 use aligned::Aligned;
-use attend::{Attend, AttendScratch};
-use cluster::Clusterer;
+use attention::attend::{Attend, AttendScratch};
+use attention::merge;
 use host::{Operands, Tensor};
 pub(crate) use host::{slice_at, slice_at_mut};
-use routes::Routes;
-use select::Selector;
+use routes::{Routes, orders_of};
+use routing::auto::Auto;
+use routing::cluster::Clusterer;
+use routing::rows;
+use routing::select::{self, Selector};
 pub use simd::Isa;
 use simd::Kernels;
 
@@ -176,6 +168,7 @@ pub struct Scratch {
     kernels: &'static Kernels,
     clusterer: Option<Clusterer>,
     selector: Option<Selector>,
+    auto: Option<Auto>,
     attend: AttendScratch,
 }
 
@@ -193,6 +186,11 @@ impl Backend for Cpu {
             kernels: self.kernels,
             clusterer: spec.orders_by_content().then(|| Clusterer::new(spec, self.threads())).transpose()?,
             selector: scored.then(|| Selector::new(spec, self.threads())).transpose()?,
+            auto: spec
+                .method()
+                .auto_budget()
+                .map(|_| Auto::new(self.kernels, spec, self.threads()))
+                .transpose()?,
             attend: AttendScratch::new(self.kernels, spec, self.threads())?,
         })
     }
@@ -200,6 +198,7 @@ impl Backend for Cpu {
     fn scratch_bytes(scratch: &Scratch) -> usize {
         scratch.clusterer.as_ref().map_or(0, Clusterer::size_in_bytes)
             + scratch.selector.as_ref().map_or(0, Selector::size_in_bytes)
+            + scratch.auto.as_ref().map_or(0, Auto::size_in_bytes)
             + scratch.attend.size_in_bytes()
     }
 
@@ -217,14 +216,18 @@ impl Backend for Cpu {
             // SAFETY: rows were accepted, so the method chooses rows and the routing has buffers for them.
             unsafe { rows::store_rows(spec.shape(), rows, routing)? };
         }
+        scratch.attend.packed.forget();
+        if let Scratch { auto: Some(auto), clusterer, attend, .. } = scratch {
+            // SAFETY: the trait's contract.
+            self.install(|| unsafe {
+                auto.route((spec, call, routing), keep_order, clusterer.as_mut(), &mut attend.packed)
+            });
+            return Ok(());
+        }
         if let Some(clusterer) = scratch.clusterer.as_mut().filter(|_| !keep_order) {
-            let Shape { batch, heads, kv_heads, queries, keys, .. } = spec.shape();
-            // SAFETY: the trait's contract. The orders have these sizes when they depend on content.
-            let (operands, orders) = unsafe {
-                let query_order = slice_at_mut(routing.query_order, batch * heads * queries);
-                (Operands::new(call), [query_order, slice_at_mut(routing.key_order, batch * kv_heads * keys)])
-            };
-            self.install(|| clusterer.order(self.kernels, spec, &operands, orders));
+            // SAFETY: the trait's contract. There is a clusterer only for an order by content.
+            let (operands, orders) = unsafe { (Operands::new(call), orders_of(spec, routing)) };
+            self.install(|| clusterer.order(self.kernels, spec, &operands, |_| Some(true), orders));
         }
         if !spec.method().selects_blocks() {
             return Ok(());
@@ -259,6 +262,9 @@ impl Backend for Cpu {
         scratch: &mut Scratch,
     ) -> Result<()> {
         self.check_kernels(scratch)?;
+        if !call.just_routed {
+            scratch.attend.packed.forget();
+        }
         // SAFETY: the trait's contract: the views are checked and borrowed, the outputs mutably.
         self.install(|| unsafe {
             Attend {

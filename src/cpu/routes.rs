@@ -1,8 +1,10 @@
 //! A routing's buffers as host slices.
 
-use super::host::{Head, slice_at};
+use super::host::{Head, slice_at, slice_at_mut};
 use crate::backend::RawRouting;
+use crate::methods::auto::Verdict;
 use crate::methods::method::Precision;
+use crate::shape::Shape;
 use crate::spec::Spec;
 
 /// A table from slot to token. `None` is the order as given.
@@ -53,8 +55,24 @@ impl<'a> Routes<'a> {
         })
     }
 
-    pub fn precision(&self, _batch: usize) -> Precision {
-        self.spec.method().precision
+    /// What `auto` has proposed or chosen.
+    pub fn verdict(&self, batch: usize) -> Option<Verdict> {
+        self.spec.method().auto_budget().map(|_| self.part(self.raw.verdicts, 1, 1, batch)[0])
+    }
+
+    pub fn precision(&self, batch: usize) -> Precision {
+        self.verdict(batch).map_or(self.spec.method().precision, |verdict| verdict.precision())
+    }
+
+    /// Whether a batch item goes by its mask, and not straight through all keys.
+    pub fn is_sparse(&self, batch: usize) -> bool {
+        self.verdict(batch).map_or(self.spec.method().selects_blocks(), |verdict| verdict.sparse != 0)
+    }
+
+    /// The words of one query block's cut, which only `auto` has.
+    pub fn cut(&self, head: usize, query_block: usize) -> &'a [u32] {
+        let ([_, heads, rows, _], words) = (self.spec.mask_shape(), self.spec.cut_words());
+        &self.part(self.raw.cuts, heads, rows * words, head)[query_block * words..][..words]
     }
 
     /// The mask's words for one query block.
@@ -72,6 +90,21 @@ impl<'a> Routes<'a> {
             let list = self.part(self.raw.row_list, shape.heads, shape.queries, head);
             (self.part(self.raw.row_flags, shape.heads, shape.queries, head), &list[..count])
         })
+    }
+}
+
+/// A routing's tables of queries and of keys.
+///
+/// # Safety
+/// It is a host routing for `spec`, whose order depends on content, and nothing else accesses them meanwhile.
+pub(crate) unsafe fn orders_of<'a>(spec: &Spec, routing: &RawRouting) -> [&'a mut [u32]; 2] {
+    let Shape { batch, heads, kv_heads, queries, keys, .. } = spec.shape();
+    // SAFETY: `Routing::new` gave them these sizes.
+    unsafe {
+        [
+            slice_at_mut(routing.query_order, batch * heads * queries),
+            slice_at_mut(routing.key_order, batch * kv_heads * keys),
+        ]
     }
 }
 

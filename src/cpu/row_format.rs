@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::host::{Head, Operands, Tensor};
 use super::simd::{Kernels, MAX_LANES, Matrix};
 use crate::shape::MAX_HEAD_DIM;
 
@@ -49,6 +50,27 @@ impl RowFormat {
 
     pub fn values<'a>(&self, rows: &'a [f32]) -> Matrix<'a> {
         self.keys(&rows[self.value..])
+    }
+
+    /// Fills `row` with a row of `keys` and the value of `token`. Returns whether that token is unmasked.
+    #[inline(always)]
+    pub fn gather(
+        &self,
+        operands: &Operands,
+        head: Head,
+        (keys, key): (&Tensor, usize),
+        token: usize,
+        row: &mut [f32],
+    ) -> bool {
+        let kept = operands.key_mask(head.batch).keeps(token);
+        if kept {
+            keys.read(head, key, &mut row[self.key()]);
+            row[self.bias()] = 0.0;
+            operands.v.read(head, token, &mut row[self.value()]);
+        } else {
+            self.mask(row);
+        }
+        kept
     }
 
     /// Makes `row` that of a masked key, which has no weight and spoils no sum.

@@ -9,11 +9,11 @@ use crate::shape::MAX_HEAD_DIM;
 use crate::spec::Spec;
 
 /// One value per channel; those past the head dimension are 0.
-pub(super) type Channels = [f32; MAX_HEAD_DIM];
+pub(crate) type Channels = [f32; MAX_HEAD_DIM];
 
 /// Tokens of one head, or of several that take turns.
 #[derive(Clone, Copy)]
-pub(super) struct Sample<'a> {
+pub(crate) struct Sample<'a> {
     pub tensor: &'a Tensor,
     pub first: Head,
     /// At each place a head, counted from the first, and a token. An empty sample has none.

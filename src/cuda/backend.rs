@@ -9,7 +9,7 @@ use super::tables::Tables;
 use crate::backend::{Backend, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
 use crate::device::Device;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::layout::RawView;
 use crate::spec::Spec;
 
@@ -39,6 +39,9 @@ impl Backend for Cuda {
     type Scratch = Scratch;
 
     fn prepare(&self, spec: &Spec) -> Result<Prepared> {
+        if spec.method().auto_budget().is_some() {
+            return Err(Error::Unsupported("the GPU has no auto yet: use cluster, or the CPU".into()));
+        }
         let attender = Attender::new(self, spec)?;
         merge_kernel(self, spec.dtype)?;
         Ok(Prepared { attender, router: Router::new(self, spec)?, tables: Tables::new(self, spec)? })

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::auto::span;
 use super::frames::ReferenceFrames;
 use super::prism::Prism;
 use super::windows::Windows;
@@ -33,6 +34,8 @@ pub enum Budget {
     Density(f64),
     /// This many blocks, counting those with text, or all if there are fewer.
     Blocks(usize),
+    /// For [`Selection::Auto`]: as few as keep each batch item's relative L1 error against dense attention within this.
+    Error(f64),
 }
 
 impl Budget {
@@ -41,17 +44,34 @@ impl Budget {
             Self::Density(density) if !(density > 0.0 && density <= 1.0) => {
                 Err(Error::invalid("the density", density, "a fraction kept in (0, 1]"))
             }
+            Self::Error(error) if !(error >= 0.0 && error.is_finite()) => {
+                Err(Error::invalid("the largest error", error, "a finite number, 0 or more, such as 0.02"))
+            }
             Self::Blocks(0) => Err(Error::invalid("the number of kept blocks", 0, "at least 1")),
             _ => Ok(()),
         }
     }
 
-    /// The blocks kept out of `blocks` that hold no text.
+    /// Also refuses a kind of budget that `selection` cannot spend.
+    pub(crate) fn validate_for(self, selection: &Selection) -> Result<()> {
+        match (self, selection) {
+            (Self::Error(_), Selection::TopK(..)) => Err(Error::incompatible(
+                "only auto can meet a largest error: give this method a density, or use auto",
+            )),
+            (Self::Blocks(_), Selection::Auto(_)) => Err(Error::incompatible(
+                "auto shares its blocks among all rows, so it takes a largest error or a density, not a number of blocks",
+            )),
+            _ => self.validate(),
+        }
+    }
+
+    /// The blocks kept out of `blocks`, before text is considered.
     pub(crate) fn of(self, blocks: usize) -> usize {
         match self {
             // The nudge keeps 0.29 × 100 from falling to 28.
             Self::Density(density) => (density * blocks as f64 + 1e-9) as usize,
             Self::Blocks(count) => count,
+            Self::Error(_) => blocks,
         }
         .max(1)
         .min(blocks)
@@ -91,6 +111,9 @@ pub enum Selection {
     Frames(ReferenceFrames),
     /// Each patch of an image with the window around it.
     Windows(Windows),
+    /// Wherever [`Tail::Tree`] would err most, among all heads and rows of a batch item. Under [`Budget::Error`] that
+    /// is every block if nothing less would be faster.
+    Auto(Budget),
 }
 
 /// What stands in for the key blocks that are not selected.
@@ -106,11 +129,13 @@ pub enum Tail {
     /// The hybrid tail, expanded about the head's mean query, for which it is exact, and with each group's mass
     /// raised for the spread of its keys.
     Tilted,
+    /// For [`Selection::Auto`]: the tilted tail with centroids of 16 to 1,024 keys, coarse where little is lost.
+    Tree,
 }
 
 impl Tail {
     pub(crate) fn has_first_order(self) -> bool {
-        matches!(self, Self::Hybrid | Self::Tilted)
+        matches!(self, Self::Hybrid | Self::Tilted | Self::Tree)
     }
 }
 
@@ -122,6 +147,8 @@ pub enum Precision {
     Full,
     /// Queries, keys, weights and values as 8-bit integers, which costs about 0.3% in relative L1 error on real inputs.
     Int8,
+    /// For [`Selection::Auto`]: either, for each batch item, by its speed and its measured error.
+    Auto,
 }
 
 impl std::fmt::Display for Precision {
@@ -169,6 +196,20 @@ impl Method {
             tail_group: None,
             chosen_rows: false,
         }
+    }
+
+    /// The fastest attention whose relative L1 error against dense attention is at most `max_error`; 0.02 is usual.
+    ///
+    /// Each call measures that error on a sample of its own queries, and picks the blocks and the precision to suit.
+    /// It needs no grid and no tuning. [`Snapshot::estimated_errors`](crate::Snapshot::estimated_errors) has the figure.
+    pub fn auto(max_error: f64) -> Self {
+        let method = Self::cluster(1.0).with_selection(Selection::Auto(Budget::Error(max_error)));
+        method.with_tail(Tail::Tree).with_precision(Precision::Auto)
+    }
+
+    /// [`Self::auto`] with this mean share of exact blocks, given to the heads and rows that need them most.
+    pub fn auto_at_density(density: f64) -> Self {
+        Self::auto(0.0).with_selection(Selection::Auto(Budget::Density(density)))
     }
 
     /// The caller's mask over blocks of 64.
@@ -253,7 +294,15 @@ impl Method {
 
     /// Whether the selection is a mask over blocks that routing writes.
     pub(crate) fn selects_blocks(&self) -> bool {
-        matches!(self.selection, Selection::Mask | Selection::TopK(..) | Selection::Prism(_))
+        matches!(
+            self.selection,
+            Selection::Mask | Selection::TopK(..) | Selection::Prism(_) | Selection::Auto(_)
+        )
+    }
+
+    /// The planned budget of [`Selection::Auto`].
+    pub(crate) fn auto_budget(&self) -> Option<Budget> {
+        if let Selection::Auto(budget) = self.selection { Some(budget) } else { None }
     }
 
     /// Checks all that does not depend on the problem's shape.
@@ -264,7 +313,9 @@ impl Method {
         if let Some(keys) = self.tail_group {
             self.check_part_of_block("the tail's group size", keys)?;
         }
+        self.check_parts_of_auto()?;
         match &self.selection {
+            Selection::Auto(budget) => budget.validate_for(&self.selection),
             Selection::TopK(score, budget) => {
                 if let Score::Hierarchical { sub_block } = *score {
                     self.check_part_of_block("the sub-block size", sub_block)?;
@@ -276,12 +327,27 @@ impl Method {
                         self.tail
                     )));
                 }
-                budget.validate()
+                budget.validate_for(&self.selection)
             }
             Selection::Frames(_) => self.check_fixed_pattern("a tile mask", "frames"),
             Selection::Windows(_) => self.check_fixed_pattern("NPA", "patches"),
             Selection::All | Selection::Mask | Selection::Prism(_) => Ok(()),
         }
+    }
+
+    fn check_parts_of_auto(&self) -> Result<()> {
+        let reason = match (self.auto_budget(), self.tail, self.precision) {
+            (None, Tail::Tree, _) => "the tree tail needs the selection of auto, which cuts the tree",
+            (None, _, Precision::Auto) => "only auto chooses a precision: give this method full or int8",
+            (Some(_), tail, _) if tail != Tail::Tree => {
+                "auto selects by the error of its own tail, so it takes no other"
+            }
+            (Some(_), ..) if (self.block, self.tail_group) != (span(1), Some(span(0))) => {
+                "the tree of auto has blocks of 64 and groups of 16, and takes no other sizes"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::incompatible(reason))
     }
 
     fn check_part_of_block(&self, name: &str, tokens: usize) -> Result<()> {

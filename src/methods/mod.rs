@@ -1,5 +1,6 @@
 //! What each attention method means, independent of any device.
 
+pub(crate) mod auto;
 pub(crate) mod cluster;
 pub(crate) mod frames;
 pub(crate) mod hilbert;

@@ -1,5 +1,6 @@
 //! Methods by name, for command lines, settings files and other languages.
 
+use super::auto::DEFAULT_MAX_ERROR;
 use super::frames::ReferenceFrames;
 use super::method::{Budget, Method, Order, Precision, Score, Selection, Tail};
 use super::prism::{Bands, Prism, Rope};
@@ -16,14 +17,16 @@ pub struct MethodOptions {
     pub select: Option<String>,
     /// `none`, `zeroth`, `hybrid` or `tilted`.
     pub tail: Option<String>,
-    /// `full` or `int8`.
+    /// `full` or `int8`: by default `full`, except that `auto` chooses.
     pub precision: Option<String>,
     /// Tokens per block.
     pub block: Option<usize>,
     /// Keys per centroid of the tail.
     pub tail_group: Option<usize>,
-    /// The fraction of blocks kept: by default 0.2 for `dfsattn`, and otherwise 0.125.
+    /// The fraction of blocks kept: by default 0.2 for `dfsattn`, none for `auto`, and otherwise 0.125.
     pub density: Option<f64>,
+    /// For `auto`, in place of a density: the largest relative L1 error, by default 0.02.
+    pub max_error: Option<f64>,
     /// The number of blocks kept, in place of a density.
     pub kept_blocks: Option<usize>,
     /// Tokens per sub-block of hierarchical scores: by default 16.
@@ -51,7 +54,7 @@ fn unknown(what: &str, name: &str, names: &str) -> Error {
 impl Method {
     /// The names that [`Self::preset`] takes.
     pub const PRESETS: &[&str] =
-        &["dense", "mask", "dfsattn", "pisa", "prism", "npa", "tile", "rows", "cluster"];
+        &["dense", "mask", "dfsattn", "pisa", "prism", "npa", "tile", "rows", "cluster", "auto"];
 
     /// One of [`Self::PRESETS`], changed by `options`.
     ///
@@ -76,6 +79,7 @@ impl Method {
             "tile" => Self::tile(DEFAULT_REFERENCES),
             "rows" => Self::rows(),
             "cluster" => Self::cluster(DEFAULT_DENSITY),
+            "auto" => Self::auto(DEFAULT_MAX_ERROR),
             _ => return Err(unknown("method", name, &Self::PRESETS.join(", "))),
         };
         if let Some(order) = left.order.take() {
@@ -158,6 +162,7 @@ fn precision_named(name: &str) -> Result<Precision> {
     match name {
         "full" => Ok(Precision::Full),
         "int8" => Ok(Precision::Int8),
+        "auto" => Ok(Precision::Auto),
         _ => Err(unknown("precision", name, "full, int8")),
     }
 }
@@ -168,6 +173,16 @@ impl MethodOptions {
         match selection {
             Selection::All => self.density = self.density.filter(|&density| density != 1.0),
             Selection::Mask => {}
+            Selection::Auto(budget) => {
+                *budget = match (self.density.take(), self.max_error.take()) {
+                    (Some(_), Some(_)) => {
+                        return Err(Error::incompatible("give a density or a largest error, not both"));
+                    }
+                    (density, error) => {
+                        density.map(Budget::Density).or(error.map(Budget::Error)).unwrap_or(*budget)
+                    }
+                };
+            }
             Selection::TopK(score, budget) => {
                 *budget = match (self.density.take(), self.kept_blocks.take()) {
                     (Some(_), Some(_)) => {
@@ -207,7 +222,8 @@ impl MethodOptions {
     fn refuse_leftovers(&self, method: &str) -> Result<()> {
         let top_k = "top-k selections (dfsattn, pisa, cluster)";
         let options = [
-            (self.density.is_some(), "a density", top_k),
+            (self.density.is_some(), "a density", "auto and top-k selections (dfsattn, pisa, cluster)"),
+            (self.max_error.is_some(), "a largest error", "auto"),
             (self.kept_blocks.is_some(), "a number of kept blocks", top_k),
             (self.sub_block.is_some(), "a sub-block size", "hierarchical scores"),
             (self.tail_group.is_some(), "a tail group", "methods with a tail"),

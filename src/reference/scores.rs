@@ -128,6 +128,7 @@ impl Ordered<'_> {
             Budget::Density(density) => {
                 (1..=free.len()).filter(|&k| k as f64 <= density * free.len() as f64 + 1e-9).count()
             }
+            Budget::Error(_) => free.len(),
             Budget::Blocks(count) => count.saturating_sub(columns - free.len()),
         };
         let wanted = allowed.max(1).min(free.len());

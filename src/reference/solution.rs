@@ -51,7 +51,7 @@ impl<'a> Solution<'a> {
     ) -> Self {
         let head: HeadFn = Box::new(head);
         let (o, lse, computed) = evaluate(shape, &head, Arithmetic::Exact);
-        Self { o, lse, computed, bytes: precision != Precision::Full, head }
+        Self { o, lse, computed, bytes: precision == Precision::Int8, head }
     }
 
     /// The output.
@@ -95,9 +95,15 @@ impl<'a> Solution<'a> {
                 lse_error.max(largest(plain_lse.values.iter().zip(&self.lse.values).map(|(a, b)| a - b)));
         }
         let (factor, half_step) = if self.bytes { (3.0, 0.5 / 255.0) } else { (2.0, 0.0) };
-        self.compare("o", o, &self.o, factor * o_error + last_place(dtype, &self.o))?;
+        // A tail can overshoot the largest number of the type, where kernels stop.
+        let limit: f64 = if dtype == DType::F16 { half::f16::MAX.into() } else { f64::INFINITY };
+        let within = |&value: &f64| if value.is_finite() { value.clamp(-limit, limit) } else { value };
+        let exact = Tensor { shape: self.o.shape, values: self.o.values.iter().map(within).collect() };
+        self.compare("o", o, &exact, factor * o_error + last_place(dtype, &self.o))?;
         // The logarithm of a sum near 1 is only as exact as that sum, however small it is itself.
-        let lse_rounding = last_place(DType::F32, &self.lse).max(f32::EPSILON.into());
+        // GPUs, which take only 16 bits, may be two units off in each of exp2 and log2.
+        let units = if dtype == DType::F32 { 1.0 } else { 4.0 };
+        let lse_rounding = units * last_place(DType::F32, &self.lse).max(f32::EPSILON.into());
         lse.map_or(Ok(()), |lse| {
             self.compare("lse", lse, &self.lse, factor * lse_error + lse_rounding + half_step)
         })

@@ -1,5 +1,7 @@
 //! The statistics of groups of keys.
 
+use std::ops::Range;
+
 use super::row::{Arithmetic, Centroid, Term, mean, unmasked};
 use super::tilt::Anchor;
 
@@ -32,6 +34,13 @@ fn plain_centroid(group: &[Term], dim: usize) -> Centroid {
     }
 }
 
+/// The keys of each node of the tree of `auto`, level after level from the leaves. `room` is the most keys there can be.
+pub(super) fn tree_nodes(room: usize) -> impl Iterator<Item = Range<usize>> {
+    [16, 64, 256, 1024]
+        .into_iter()
+        .flat_map(move |len| (0..room).step_by(len).map(move |first| first..first + len))
+}
+
 /// What a tail knows of one head's keys.
 pub(super) struct TailStatistics {
     centroids: Vec<Centroid>,
@@ -41,10 +50,12 @@ pub(super) struct TailStatistics {
 
 impl TailStatistics {
     /// `keys` are in slot order. With an `anchor` the tail is tilted, and its values have anchor·H taken off.
+    ///
+    /// There is a centroid for each `group` of keys, and after them one for each run in `coarser`.
     pub fn new(
         arithmetic: Arithmetic,
         keys: &[Term],
-        group: usize,
+        (group, coarser): (usize, &[Range<usize>]),
         dim: usize,
         anchor: Option<Anchor>,
     ) -> Self {
@@ -59,6 +70,10 @@ impl TailStatistics {
             add_moment(&mut matrix, group, &centroid.key, &weights);
             centroids.push(centroid);
         }
+        let run = |run: &Range<usize>| &keys[run.start.min(keys.len())..run.end.min(keys.len())];
+        centroids.extend(
+            anchor.iter().flat_map(|anchor| coarser.iter().map(|keys| anchor.tilt(run(keys)).centroid)),
+        );
         let keys = unmasked(keys);
         matrix.iter_mut().flatten().for_each(|sum| *sum /= keys.len().max(1) as f64);
         matrix.iter_mut().flatten().for_each(|entry| *entry = with_any_exponent(arithmetic, *entry));

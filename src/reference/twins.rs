@@ -1,19 +1,21 @@
 //! Each method's output, given the order, blocks and rows that a device chose.
 
+use std::ops::Range;
+
 use super::patterns::{Neighbourhoods, frames_allow};
 use super::problem::{Problem, expect_shape};
 use super::row::{Arithmetic, FirstOrder, Term, attend};
 use super::solution::{RowFn, Solution};
-use super::tail::TailStatistics;
+use super::tail::{TailStatistics, tree_nodes};
 use crate::error::{Error, Result};
-use crate::methods::method::{Selection, Tail};
+use crate::methods::method::{Precision, Selection, Tail};
 use crate::shape::Grid;
 use crate::snapshot::Snapshot;
 
 impl Problem {
     /// The planned method's result under a device's routing.
     ///
-    /// The order, the blocks, the rows and NPA's jitter are taken from `routing`, because near ties make them
+    /// The order, the blocks, the rows, the choices of `auto` and NPA's jitter are taken from `routing`, because near ties make them
     /// depend on rounding; [`Self::check_selection`] checks the blocks. Everything else is computed here.
     pub fn routed<'a>(&'a self, routing: &'a Snapshot) -> Result<Solution<'a>> {
         if routing.spec.settings != self.settings {
@@ -30,7 +32,9 @@ impl Problem {
             }
             _ => Pairs::Blocks(routing.block_mask()?),
         };
-        Ok(Solution::new(self.q.shape, self.settings.method.precision, move |arithmetic, batch, head| {
+        let precision =
+            routing.precisions().into_iter().find(|&it| it != Precision::Full).unwrap_or(Precision::Full);
+        Ok(Solution::new(self.q.shape, precision, move |arithmetic, batch, head| {
             let row = match &pairs {
                 Pairs::Blocks(mask) => self.block_rows(arithmetic, batch, head, routing, mask),
                 Pairs::Frames(grid, references) => {
@@ -76,17 +80,39 @@ impl Problem {
         let keys: Vec<Term> =
             routing.key_order(batch, head).into_iter().map(|key| self.term(batch, head, key)).collect();
         let group = method.tail_group.unwrap_or(method.block);
-        let anchor = (method.tail == Tail::Tilted).then(|| self.anchor(batch, head));
+        let anchor = matches!(method.tail, Tail::Tilted | Tail::Tree).then(|| self.anchor(batch, head));
+        // The tree's nodes above its leaves, in the order of a cut's bits.
+        let coarser = tree_nodes(if method.tail == Tail::Tree { self.k.shape[2] } else { 0 });
+        let coarser: Vec<_> = coarser.filter(|node| node.len() > group).collect();
         let tail = (method.tail != Tail::None)
-            .then(|| TailStatistics::new(arithmetic, &keys, group, self.q.shape[3], anchor));
+            .then(|| TailStatistics::new(arithmetic, &keys, (group, &coarser), self.q.shape[3], anchor));
+        let leaves = (0..keys.len()).step_by(group).map(|first| first..first + group);
+        let nodes: Vec<_> = leaves.chain(coarser.iter().cloned()).collect();
+        // For each query block, the centroids of dropped keys that are closed, and within open nodes alone.
+        let cuts: Vec<Vec<bool>> = (0..rows)
+            .map(|row| {
+                let open = routing.open_nodes(batch, head, row, coarser.len());
+                let is_cut = |node: &Range<usize>| {
+                    let mut above = coarser
+                        .iter()
+                        .zip(&open)
+                        .filter(|(other, _)| other.len() >= node.len() && other.contains(&node.start));
+                    node.start < keys.len()
+                        && mask[row * columns + node.start / method.block] == 0
+                        && above.all(|(other, &open)| open == (other != node))
+                };
+                nodes.iter().map(is_cut).collect()
+            })
+            .collect();
 
         Box::new(move |query, output| {
             let kept = |slot: usize| mask[slot_of[query] / method.block * columns + slot / method.block] != 0;
             let mut terms: Vec<Term> =
                 (0..keys.len()).filter(|&slot| kept(slot)).map(|slot| keys[slot]).collect();
             let exact = terms.len();
-            let centroids = tail.iter().flat_map(TailStatistics::terms).enumerate();
-            terms.extend(centroids.filter(|(index, _)| !kept(index * group)).map(|(_, term)| term));
+            let centroids =
+                tail.iter().flat_map(TailStatistics::terms).zip(&cuts[slot_of[query] / method.block]);
+            terms.extend(centroids.filter(|(_, is_cut)| **is_cut).map(|(term, _)| term));
             let first_order = tail.as_ref().filter(|_| method.tail != Tail::Zeroth);
             let first_order =
                 first_order.map(|tail| FirstOrder { terms: terms.len() - exact, matrix: &tail.matrix });

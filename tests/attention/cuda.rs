@@ -148,7 +148,7 @@ fn the_first_run_of_every_method_only_queues_work_on_the_callers_stream() {
     let stream = CudaContext::new(0).unwrap().new_stream().unwrap();
     let device = Cuda::on_stream(stream.clone()).unwrap();
     let mut layer = Layer::new(&device);
-    for preset in Method::PRESETS {
+    for preset in Method::PRESETS.iter().filter(|&&preset| preset != "auto") {
         let mut plan = Layer::plan(&device, preset);
         assert_only_queues_on(&record(|| layer.run(preset, &mut plan)).1, stream.cu_stream());
     }

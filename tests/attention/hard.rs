@@ -80,10 +80,14 @@ pub fn hard_inputs(base: &Case) -> Vec<(&'static str, Case)> {
     ]
 }
 
-/// The relative L1 error of `method` against dense attention in f32, and the outcome.
-pub fn error_of(case: &Case, method: Method, device: &impl TestDevice) -> (f64, Outcome) {
+/// Dense attention in f32, on the inputs as a device receives them.
+pub fn dense_output(case: &Case) -> Tensor {
     let [q, k, v] = [&case.q, &case.k, &case.v].map(|x| case.rounded(x));
-    let dense = Case { dtype: DType::F32, q, k, v, ..case.clone() }.run(&Cpu::new());
+    Case { dtype: DType::F32, q, k, v, ..case.clone() }.run(&Cpu::new()).o
+}
+
+/// The relative L1 error of `method` against that, and the outcome.
+pub fn error_of(case: &Case, method: Method, device: &impl TestDevice) -> (f64, Outcome) {
     let outcome = case.method(method).run(device);
-    (relative_l1(&outcome.o, &dense.o), outcome)
+    (relative_l1(&outcome.o, &dense_output(case)), outcome)
 }

@@ -3,6 +3,7 @@
 #[macro_use]
 mod harness;
 
+mod auto;
 mod bad_input;
 mod captures;
 mod cluster;

@@ -113,9 +113,9 @@ typedef struct DitkTensor {
 typedef struct DitkMethod {
   // `sizeof(DitkMethod)`.
   size_t struct_size;
-  // "dense", the default, "mask", "dfsattn", "pisa", "prism", "npa", "tile", "rows" or "cluster".
+  // "dense", the default, "mask", "dfsattn", "pisa", "prism", "npa", "tile", "rows", "cluster" or "auto".
   const char *name;
-  // The fraction of blocks kept: by default 0.2 for dfsattn, and otherwise 0.125.
+  // The fraction of blocks kept: by default 0.2 for dfsattn, none for auto, and otherwise 0.125.
   double density;
   // Prism's mass in both bands: by default 0.95.
   double top_p;
@@ -147,8 +147,10 @@ typedef struct DitkMethod {
   const uint32_t *permutation;
   // The length of `permutation`.
   size_t permutation_length;
-  // The width of the products: "full", the default, or "int8".
+  // The width of the products: "full" or "int8". By default "full", except that "auto" chooses.
   const char *precision;
+  // For "auto", in place of a density: the largest relative L1 error against dense attention, by default 0.02.
+  double max_error;
 } DitkMethod;
 
 // One attention call. Only `q`, `k`, `v` and `out` are needed.
@@ -276,6 +278,13 @@ enum DitkStatus ditk_routing_new(struct DitkRouting **out);
 
 // The fraction that the routing computes exactly. This waits for the GPU.
 enum DitkStatus ditk_routing_density(const struct DitkRouting *routing, double *density);
+
+// For "auto": the relative L1 error that routing measured for one batch item, and whether it chose "int8". Either
+// result may be NULL. This waits for the GPU.
+enum DitkStatus ditk_routing_estimate(const struct DitkRouting *routing,
+                                      size_t batch_item,
+                                      double *error,
+                                      uint32_t *int8);
 
 // Copies the selection, in the method's order, to exactly `batch * heads * query blocks * key blocks` bytes
 // on the host. This waits for the GPU.

@@ -1,7 +1,9 @@
 //! State that a layer keeps between denoising steps.
 
-use dit_kernels::RowPolicy;
-use dit_kernels_interop::{Routing, RowPicker};
+use std::ptr::NonNull;
+
+use dit_kernels::{Precision, RowPolicy};
+use dit_kernels_interop::{Error, Routing, RowPicker};
 
 use crate::pointers::{Growing, copy_out, create, destroy, required, slice, unless_zero};
 use crate::status::{DitkStatus, guard};
@@ -46,8 +48,34 @@ pub unsafe extern "C" fn ditk_routing_new(out: *mut *mut DitkRouting) -> DitkSta
 pub unsafe extern "C" fn ditk_routing_density(routing: *const DitkRouting, density: *mut f64) -> DitkStatus {
     // SAFETY: the caller vouches for the handle and for the place of the result.
     guard(|| unsafe {
-        let place = required("density", std::ptr::NonNull::new(density))?;
+        let place = required("density", NonNull::new(density))?;
         place.write(required("the routing", routing.as_ref())?.0.snapshot()?.density());
+        Ok(())
+    })
+}
+
+/// For "auto": the relative L1 error that routing measured for one batch item, and whether it chose "int8". Either
+/// result may be NULL. This waits for the GPU.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ditk_routing_estimate(
+    routing: *const DitkRouting,
+    batch_item: usize,
+    error: *mut f64,
+    int8: *mut u32,
+) -> DitkStatus {
+    // SAFETY: the caller vouches for the handle and for the places of the results.
+    guard(|| unsafe {
+        let snapshot = required("the routing", routing.as_ref())?.0.snapshot()?;
+        let errors = snapshot.estimated_errors();
+        let Some(&estimate) = errors.get(batch_item) else {
+            return Err(Error::value(format_args!(
+                "there is no estimate for batch item {batch_item}: the routing has {}, as only auto makes them",
+                errors.len()
+            )));
+        };
+        let is_int8 = snapshot.precisions()[batch_item] == Precision::Int8;
+        NonNull::new(error).into_iter().for_each(|place| place.write(estimate));
+        NonNull::new(int8).into_iter().for_each(|place| place.write(is_int8.into()));
         Ok(())
     })
 }

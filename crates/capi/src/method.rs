@@ -12,9 +12,9 @@ use crate::pointers::{Growing, list, string, unless_zero};
 pub struct DitkMethod {
     /// `sizeof(DitkMethod)`.
     pub struct_size: usize,
-    /// "dense", the default, "mask", "dfsattn", "pisa", "prism", "npa", "tile", "rows" or "cluster".
+    /// "dense", the default, "mask", "dfsattn", "pisa", "prism", "npa", "tile", "rows", "cluster" or "auto".
     pub name: *const c_char,
-    /// The fraction of blocks kept: by default 0.2 for dfsattn, and otherwise 0.125.
+    /// The fraction of blocks kept: by default 0.2 for dfsattn, none for auto, and otherwise 0.125.
     pub density: f64,
     /// Prism's mass in both bands: by default 0.95.
     pub top_p: f64,
@@ -46,8 +46,10 @@ pub struct DitkMethod {
     pub permutation: *const u32,
     /// The length of `permutation`.
     pub permutation_length: usize,
-    /// The width of the products: "full", the default, or "int8".
+    /// The width of the products: "full" or "int8". By default "full", except that "auto" chooses.
     pub precision: *const c_char,
+    /// For "auto", in place of a density: the largest relative L1 error against dense attention, by default 0.02.
+    pub max_error: f64,
 }
 
 // SAFETY: it starts with its size, holds only numbers and pointers, and ends with one as wide as any.
@@ -74,6 +76,7 @@ pub(crate) unsafe fn layer_with(method: *const DitkMethod) -> Result<Layer> {
             (frames, count) => list("the reference frames", frames, count)?.map(ReferenceFrames::List),
         };
         options.density = unless_zero(method.density);
+        options.max_error = unless_zero(method.max_error);
         options.top_p = unless_zero(method.top_p);
         options.kept_blocks = unless_zero(method.kept_blocks);
         options.block = unless_zero(method.block);

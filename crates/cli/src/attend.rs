@@ -194,20 +194,33 @@ impl TypedJob for Job<'_> {
         }
 
         let (name, density) = (&args.method.method, routing.density());
+        // Batch items choose apart, so the report gives the worst of them.
+        let precision = match method.precision {
+            Precision::Auto if routing.precisions().contains(&Precision::Int8) => Precision::Int8,
+            Precision::Auto => Precision::Full,
+            planned => planned,
+        };
+        let is_auto = matches!(method.selection, Selection::Auto(_));
+        let estimate =
+            is_auto.then(|| routing.estimated_errors().into_iter().max_by(f64::total_cmp).unwrap_or(0.0));
         if !args.run.json {
+            let estimate = estimate.map(|error| format!(", estimated error {error:.3e}")).unwrap_or_default();
             let error = rel_l1
                 .map(|error| format!(", relative L1 error {error:.3e} against dense"))
                 .unwrap_or_default();
-            let products = if method.precision == Precision::Int8 { " in int8" } else { "" };
+            let products = if precision == Precision::Int8 { " in int8" } else { "" };
             let (shape, dtype, device) = (shape.query_shape(), T::DTYPE, device.name());
             return say(format!(
-                "{name} on {shape:?} {dtype}{products}, {device}: {ms:.2} ms, density {density:.3}{error}"
+                "{name} on {shape:?} {dtype}{products}, {device}: {ms:.2} ms, density {density:.3}{estimate}{error}"
             ));
         }
         let mut report = json!({
             "device": device.name(), "method": name, "dtype": T::DTYPE.to_string(), "shape": shape.query_shape(),
-            "precision": method.precision.to_string(), "block": method.block, "ms": ms, "density": density, "scratch_bytes": scratch_bytes,
+            "precision": precision.to_string(), "block": method.block, "ms": ms, "density": density, "scratch_bytes": scratch_bytes,
         });
+        if let Some(estimate) = estimate {
+            report["estimated_error"] = estimate.into();
+        }
         if let Some(rel_l1) = rel_l1 {
             report["rel_l1"] = rel_l1.into();
         }

@@ -2,7 +2,9 @@
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use dit_kernels::{Attention, Buffer, DType, Device, Element, Grid, Inputs, Layout, Search, Shape};
+use dit_kernels::{
+    Attention, Buffer, Candidate, DType, Device, Element, Grid, Inputs, Layout, Search, Shape,
+};
 use serde_json::{Value, json};
 
 use crate::device::{RunArgs, TypedJob};
@@ -101,11 +103,13 @@ impl TypedJob for &Args {
 
             let mut search = Search::new(&attention);
             search.repeat = self.run.repeat.unwrap_or(1) as usize;
-            let mut seen = vec!["prism"];
-            search.candidates.retain(|candidate| {
-                let wanted = candidate.options.density.is_none_or(|density| density == 0.125);
-                let new = wanted && !seen.contains(&candidate.preset);
-                seen.extend(new.then_some(candidate.preset));
+            let mut seen = vec![("prism", None)];
+            search.candidates.retain_mut(|Candidate { preset, options }| {
+                // Given an error, `auto` would rightly turn dense on noise.
+                options.density = options.max_error.take().map(|_| 0.125).or(options.density);
+                let kind = (*preset, options.precision.clone());
+                let new = options.density.is_none_or(|density| density == 0.125) && !seen.contains(&kind);
+                seen.extend(new.then_some(kind));
                 new
             });
             let (layout, len) = (Layout::bhsd(shape), shape.iter().product());

@@ -1,7 +1,7 @@
 //! The pictures: a block mask, and error against time.
 
 use anyhow::{Result, ensure};
-use dit_kernels::{Method, Snapshot, Trial};
+use dit_kernels::{Method, Precision, Snapshot, Trial};
 
 use crate::canvas::{Canvas, Colour, Point};
 use crate::report::milliseconds;
@@ -11,13 +11,15 @@ const RULE: Colour = [225, 225, 225];
 const FAINT: Colour = [120, 120, 120];
 
 /// Okabe and Ito's colours, which stay distinct to colour-blind readers.
-const SERIES: [(&str, Colour); 6] = [
+const SERIES: [(&str, Colour); 8] = [
     ("cluster", [0, 114, 178]),
     ("pisa", [213, 94, 0]),
     ("dfsattn", [0, 158, 115]),
     ("prism", [204, 121, 167]),
     ("npa", [230, 159, 0]),
     ("tile", [86, 180, 233]),
+    ("auto", INK),
+    ("dense", FAINT),
 ];
 
 /// The first head's mask: queries down, keys across. A query block is as dark as the share of its rows computed.
@@ -71,7 +73,7 @@ pub fn draw_trials(title: &str, trials: &[Trial], max_error: Option<f64>) -> Can
     let x = |ms: f64| (left + (right - left) * fraction(ms, times)).round();
     let y = |error: f64| (bottom + (top - bottom) * fraction(error, errors)).round();
 
-    let mut canvas = Canvas::white(800, 490);
+    let mut canvas = Canvas::white(840, 490);
     canvas.text(title, [left, 16.0], 0.0, INK);
     canvas.text("relative L1 error against dense attention", [left, top - 14.0], 0.0, FAINT);
     canvas.text("time per call, ms", [(left + right) / 2.0, bottom + 40.0], 0.5, FAINT);
@@ -95,14 +97,20 @@ pub fn draw_trials(title: &str, trials: &[Trial], max_error: Option<f64>) -> Can
     }
 
     let mut legend = top + 10.0;
-    for (preset, colour) in SERIES {
-        let series = trials.iter().filter(|trial| trial.candidate.preset == preset && drawn(&trial.error));
+    // A series in int8 has the colour of its method, with thinner marks.
+    for ((preset, colour), int8) in SERIES.into_iter().flat_map(|series| [(series, false), (series, true)]) {
+        let belongs = |trial: &&Trial| {
+            trial.candidate.preset == preset && (trial.method.precision == Precision::Int8) == int8
+        };
+        let series = trials.iter().filter(belongs).filter(|trial| drawn(&trial.error));
         let points: Vec<Point> = series.map(|trial| [x(time(trial)), y(trial.error)]).collect();
-        points.windows(2).for_each(|pair| canvas.line(pair[0], pair[1], 2.0, colour));
-        points.iter().for_each(|&point| canvas.line(point, point, 9.0, colour));
+        let ([line, dot], name) =
+            if int8 { ([1.0, 5.0], format!("{preset} int8")) } else { ([2.0, 9.0], preset.into()) };
+        points.windows(2).for_each(|pair| canvas.line(pair[0], pair[1], line, colour));
+        points.iter().for_each(|&point| canvas.line(point, point, dot, colour));
         if !points.is_empty() {
-            canvas.line([right + 20.0, legend], [right + 20.0, legend], 9.0, colour);
-            canvas.text(preset, [right + 32.0, legend], 0.0, INK);
+            canvas.line([right + 20.0, legend], [right + 20.0, legend], dot, colour);
+            canvas.text(&name, [right + 32.0, legend], 0.0, INK);
             legend += 22.0;
         }
     }

@@ -9,7 +9,8 @@ use crate::layer::exactly;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Method")]
 pub struct MethodArgs {
-    /// A preset. `cluster` is `--order cluster --select error --tail tilted --tail-group 16`.
+    /// A preset. `auto` is the fastest attention within `--max-error`.
+    /// `cluster` is `--order cluster --select error --tail tilted --tail-group 16`.
     /// `mask` also reads the tensor `block_mask`; `rows` reads `rows` and `cache`
     #[arg(long, default_value = "dense", value_parser = PossibleValuesParser::new(Method::PRESETS))]
     pub method: String,
@@ -23,10 +24,13 @@ pub struct MethodArgs {
     /// Override its tail: none, zeroth, hybrid or tilted (hybrid, expanded about the mean query)
     #[arg(long)]
     tail: Option<String>,
-    /// The width of the products [default: full]
+    /// The width of the products [default: full, but auto chooses]
     #[arg(long, value_name = "full|int8")]
     precision: Option<String>,
-    /// The fraction of key blocks kept [default: 0.2 for dfsattn, otherwise 0.125]
+    /// auto: the largest relative L1 error against dense attention [default: 0.02]
+    #[arg(long, value_name = "E", allow_negative_numbers = true)]
+    max_error: Option<f64>,
+    /// The fraction of key blocks kept [default: 0.2 for dfsattn, none for auto, otherwise 0.125]
     #[arg(long, value_name = "F", allow_negative_numbers = true)]
     density: Option<f64>,
     /// The number of key blocks kept, in place of a density
@@ -74,6 +78,7 @@ impl MethodArgs {
         options.select = self.select.clone();
         options.tail = self.tail.clone();
         options.precision = self.precision.clone();
+        options.max_error = self.max_error;
         options.density = self.density;
         options.kept_blocks = self.kept_blocks;
         options.block = self.block;

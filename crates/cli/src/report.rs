@@ -46,6 +46,8 @@ pub fn flags(Candidate { preset, options }: &Candidate) -> String {
         options.top_p.map(|top_p| format!(" --top-p {top_p}")),
         options.window.map(|[height, width]| format!(" --window {height},{width}")),
         count,
+        options.max_error.map(|error| format!(" --max-error {error}")),
+        options.precision.as_ref().map(|precision| format!(" --precision {precision}")),
     ];
     format!("--method {preset}{}", changes.into_iter().flatten().collect::<String>())
 }
@@ -54,17 +56,19 @@ pub fn milliseconds(trial: &Trial) -> f64 {
     trial.time.as_secs_f64() * 1e3
 }
 
-pub const TRIAL_HEADING: &str = "setting                               density         ms  speed-up";
+pub const TRIAL_HEADING: &str =
+    "setting                                             density         ms  speed-up";
 
 /// The columns under [`TRIAL_HEADING`].
 pub fn trial_line(trial: &Trial, dense: &Trial) -> String {
     let (ms, speedup) = (milliseconds(trial), milliseconds(dense) / milliseconds(trial));
-    format!("{:<37} {:>7.3} {ms:>10.2} {speedup:>8.2}×", flags(&trial.candidate), trial.density)
+    format!("{:<51} {:>7.3} {ms:>10.2} {speedup:>8.2}×", flags(&trial.candidate), trial.density)
 }
 
 pub fn trial_json(trial: &Trial, dense: &Trial) -> Value {
     json!({
         "method": trial.candidate.preset,
+        "precision": trial.method.precision.to_string(),
         "flags": flags(&trial.candidate),
         "density": trial.density,
         "ms": milliseconds(trial),

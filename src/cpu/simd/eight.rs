@@ -16,6 +16,12 @@ pub(crate) fn each(of: impl Fn(usize) -> f32) -> Eight {
     eight
 }
 
+/// The sum of the lanes, in three steps and not seven.
+#[inline(always)]
+pub(crate) fn sum([a, b, c, d, e, f, g, h]: Eight) -> f32 {
+    ((a + e) + (c + g)) + ((b + f) + (d + h))
+}
+
 /// Σ rows · factors over an even number of channels.
 #[inline(always)]
 pub(crate) fn dot(rows: &[Eight], factors: &[f32]) -> Eight {

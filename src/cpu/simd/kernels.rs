@@ -78,18 +78,6 @@ impl Kernels {
         work()
     }
 
-    /// Hints that `values` will be read soon.
-    #[inline]
-    pub fn prefetch(&self, values: &[f32]) {
-        #[cfg(target_arch = "x86_64")]
-        for line in values.chunks(16) {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
-        }
-        let _ = values;
-    }
-
     /// Also raises `max` to the largest score of each lane. A key's bias is the value after its row.
     pub fn logits(&self, keys: Matrix, rows: &[u32], queries: &[f32], scores: &mut [f32], max: &mut Lanes) {
         self.logits_before(keys, [rows, &[]], queries, scores, max);

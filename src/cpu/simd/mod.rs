@@ -1,5 +1,6 @@
 //! Vector code: generic sources in [`kernels`] and [`narrow`], compiled for each instruction set and chosen at run time.
 
+pub(crate) mod convert;
 pub(crate) mod eight;
 mod exponential;
 pub(crate) mod kernels;
@@ -8,6 +9,7 @@ mod narrow;
 mod neon;
 mod panel;
 mod portable;
+mod project;
 #[cfg(test)]
 mod tests;
 mod transpose;
@@ -71,4 +73,18 @@ pub(crate) fn fastest() -> &'static Kernels {
         .flat_map(Isa::variants)
         .next_back()
         .unwrap_or(&portable::KERNELS)
+}
+
+/// Hints that `values` will be read soon.
+#[inline(always)]
+pub(crate) fn prefetch<T>(values: &[T]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in
+        values.chunks(64 / size_of::<T>()).map(<[T]>::as_ptr).chain(values.last().map(std::ptr::from_ref))
+    {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.cast()) };
+    }
+    let _ = values;
 }

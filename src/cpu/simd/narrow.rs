@@ -95,7 +95,6 @@ pub(crate) struct NarrowKernels {
     pub saturates: bool,
     pub(super) lanes: usize,
     /// Roughly how many times as fast as the f32 kernels it is, on wide heads.
-    #[expect(dead_code)]
     pub speed: f32,
     pub(super) stage: unsafe fn(&mut Panel, [Matrix; 2], &[u32]),
     pub(super) step: unsafe fn(&Panel, &[f32], Strip),

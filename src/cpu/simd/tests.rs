@@ -3,7 +3,7 @@
 use bytemuck::cast_slice_mut;
 
 use super::*;
-use crate::cpu::quantiser::ByteFormat;
+use crate::cpu::attention::quantiser::ByteFormat;
 use crate::reference::{Problem, Tensor};
 use crate::{Attention, Cpu, DType, Inputs, Layout, Method, Outputs, Precision, Shape, View, ViewMut, bf16};
 

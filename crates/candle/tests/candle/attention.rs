@@ -40,11 +40,23 @@ fn dense_matches_candle_in_every_type() -> Result<()> {
 }
 
 #[test]
+fn a_key_mask_is_as_good_as_shorter_keys_in_both_precisions() -> Result<()> {
+    let [q, k, v] = qkv(150)?;
+    let mask = Tensor::from_iter((0..150).map(|key| u8::from(key >= 50)), &Device::Cpu)?;
+    let (expected, _) = plain(&q, &k.narrow(2, 50, 100)?, &v.narrow(2, 50, 100)?)?;
+    for (precision, tolerance) in [(Precision::Full, 1e-5), (Precision::Int8, 0.05)] {
+        let layer = describe(&q, &k)?.method(Method::dense().with_precision(precision));
+        assert_close(&Call::new(&layer, &q, &k, &v).key_mask(&mask).run()?, &expected, tolerance);
+    }
+    Ok(())
+}
+
+#[test]
 fn every_method_gives_what_the_root_crate_gives() -> Result<()> {
     let [q, k, v] = qkv(8 + 512)?;
     let slices = [values(&q)?, values(&k)?, values(&v)?];
     let layout = Layout::bhsd([2, 2, 520, 32]);
-    for name in ["dfsattn", "pisa", "prism", "npa", "tile", "cluster"] {
+    for name in ["dfsattn", "pisa", "prism", "npa", "tile", "cluster", "auto"] {
         let (method, grid) = match name {
             "npa" => (Method::npa(Windows::new(8, 8)), Grid::new(1, 16, 32)),
             _ => (Method::preset(name, 32, &MethodOptions::default()).unwrap(), Grid::new(4, 8, 16)),

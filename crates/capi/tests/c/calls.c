@@ -76,6 +76,48 @@ static void full_budgets_are_dense(void) {
     }
 }
 
+static void bytes_and_key_masks(void) {
+    uint8_t real_keys[TOKENS] = {0};
+    memset(real_keys, 1, 100);
+    DitkTensor key_mask = upload(real_keys, sizeof real_keys, DITK_U8, 1, (int64_t[]){TOKENS});
+    DitkMethod full = {0}, int8 = {.precision = "int8"};
+    uint16_t found[2][COUNT];
+    for (int i = 0; i < 2; i++) {
+        DitkAttention call = call_by(i ? &int8 : &full);
+        call.key_mask = &key_mask;
+        OK(ditk_attention(engine, &call, stream));
+        REQUIRE(matches(unpadded));
+        download(found[i], out, sizeof found[i]);
+    }
+    REQUIRE(memcmp(found[0], found[1], sizeof found[0]) != 0);
+
+    // A program that was compiled before these fields existed never sets them.
+    DitkAttention call = call_by(&int8);
+    call.key_mask = &key_mask, call.struct_size = offsetof(DitkAttention, key_mask);
+    int8.precision = "unread", int8.struct_size = offsetof(DitkMethod, precision);
+    OK(ditk_attention(engine, &call, stream));
+    REQUIRE(matches(everything));
+    release(key_mask);
+}
+
+static void auto_says_what_it_chose(void) {
+    DitkMethod within = {.name = "auto", .max_error = 0.001}, sparse = {.name = "auto", .density = 0.5, .precision = "int8"};
+    DitkRouting *routing;
+    double density, error;
+    uint32_t int8;
+    OK(ditk_routing_new(&routing));
+    for (int i = 0; i < 2; i++) {
+        DitkAttention call = call_by(i ? &sparse : &within);
+        call.routing = routing;
+        OK(ditk_attention(engine, &call, stream));
+        OK(ditk_routing_density(routing, &density));
+        OK(ditk_routing_estimate(routing, 0, &error, &int8));
+        REQUIRE(i ? density == 0.5 && error > 0.001 && int8 : error <= 0.001 && !int8 && matches(everything));
+    }
+    REFUSED(ditk_routing_estimate(routing, 1, &error, NULL), INVALID_ARGUMENT, "batch item 1");
+    ditk_routing_free(routing);
+}
+
 static void fixed_patterns(void) {
     DitkMethod tile = {.name = "tile", .reference_frames = (size_t[]){2}, .reference_frame_count = 1};
     DitkAttention call = call_by(&tile);
@@ -221,6 +263,8 @@ int main(int count, char **arguments) {
     for (int i = 0; i < 4; i++) *tensors[i] = upload(inputs[i % 3], sizeof ZEROS, DITK_BF16, 4, SHAPE);
 
     full_budgets_are_dense();
+    bytes_and_key_masks();
+    if (!stream) auto_says_what_it_chose();
     fixed_patterns();
     routings_and_masks();
     OK(ditk_engine_clear(engine));

@@ -34,6 +34,36 @@ fn the_shipped_capture_runs_and_is_checked() {
 }
 
 #[test]
+fn auto_and_int8_report_their_choices() {
+    let folder = Folder::new();
+    let report = folder.json("attend SAMPLE --method auto --check");
+    let [error, estimate, density] =
+        ["rel_l1", "estimated_error", "density"].map(|key| report[key].as_f64().unwrap());
+    assert!(error <= 0.025 && (error / estimate - 1.0).abs() < 0.25 && density < 0.5, "{report}");
+
+    let folder = folder_with(&[]);
+    for (flags, precision, errors) in [("", "full", 0.0..1e-5), (" --precision int8", "int8", 1e-4..0.03)] {
+        let report = folder.json(&format!("attend in --check{flags}"));
+        assert!(report["precision"] == precision && report.get("estimated_error").is_none(), "{report}");
+        assert!(errors.contains(&report["rel_l1"].as_f64().unwrap()), "{report}");
+    }
+    folder.assert_refused("attend in --precision int4", &["int4", "full, int8"]);
+    folder.assert_refused("attend in --method auto --max-error -1", &["-1"]);
+    folder.assert_refused("attend in --method auto --max-error 0.1 --density 0.5", &["not both"]);
+    folder.assert_refused("attend in --method pisa --max-error 0.1", &["pisa", "auto"]);
+}
+
+#[test]
+fn the_check_fails_on_a_result_that_is_not_finite() {
+    let (folder, [q, k, v]) = (Folder::new(), qkv(&SHAPE));
+    let mut values = v.values::<f32>();
+    values[77] = f32::NAN;
+    folder.write("in", &[("q", &q), ("k", &k), ("v", &Stored::new(Dtype::F32, &SHAPE, &values))], &[]);
+    folder.json("attend in");
+    folder.assert_refused("attend in --check -o out", &["200 of", "not finite"]);
+}
+
+#[test]
 fn every_method_is_dense_at_its_neutral_setting() {
     let mask = Stored::new(Dtype::BOOL, &[1, 1, 2, 2], &[1u8; 4]);
     let rows = Stored::new(Dtype::I64, &[200], &Vec::from_iter(0..200i64));
@@ -48,6 +78,8 @@ fn every_method_is_dense_at_its_neutral_setting() {
         "tile --reference-frames 1",
         "rows",
         "cluster --density 1",
+        "auto --density 1",
+        "auto --max-error 0",
     ] {
         let report = folder.json(&format!("attend in --check --repeat 2 --threads 3 --method {flags}"));
         assert!(report["rel_l1"].as_f64().unwrap() < 1e-5 && report["density"] == 1.0, "{flags}: {report}");

@@ -10,9 +10,10 @@ fn compare_names_the_fastest_setting_within_the_budget() {
     folder.write("in", &[("q", &x), ("k", &x), ("v", &x)], &[("grid", "4,16,16")]);
     let report = folder.json("compare in --max-error 0.5 --repeat 1");
     let (results, best) = (report["results"].as_array().unwrap(), &report["best"]);
-    for method in ["dense", "cluster", "pisa", "dfsattn", "prism", "tile"] {
+    for method in ["dense", "cluster", "pisa", "dfsattn", "prism", "tile", "auto"] {
         assert!(results.iter().any(|result| result["method"] == method), "no {method}");
     }
+    assert!(results.iter().any(|result| result["precision"] == "int8"));
     let within = results.iter().filter(|result| result["rel_l1"].as_f64() <= Some(0.5));
     assert!(within.clone().any(|result| result == best));
     assert!(within.into_iter().all(|result| result["ms"].as_f64() >= best["ms"].as_f64()));
@@ -36,5 +37,10 @@ fn bench_needs_no_file() {
     assert!(
         report["models"][0]["results"].as_array().unwrap().iter().any(|result| result["method"] == "dfsattn")
     );
+    for flags in ["--method dense --precision int8", "--method auto --density 0.125"] {
+        assert!(
+            report["models"][0]["results"].as_array().unwrap().iter().any(|result| result["flags"] == flags)
+        );
+    }
     folder.assert_refused("bench --grid 99999,99999,99999", &["at most"]);
 }

@@ -18,10 +18,10 @@ use std::ops::Range;
 
 use bytemuck::cast_slice;
 
-use super::row_format::{RowFormat, SplitScale};
-use super::sample::{Channels, Sample};
-use super::simd::eight::{Eight, dot, each, hadamard, larger, peak};
-use super::simd::{CHANNEL_PADDING, Kernels, Lanes, MAX_LANES, Matrix, RowTerms};
+use crate::cpu::row_format::{RowFormat, SplitScale};
+use crate::cpu::sample::{Channels, Sample};
+use crate::cpu::simd::eight::{Eight, dot, each, hadamard, larger, peak};
+use crate::cpu::simd::{CHANNEL_PADDING, Kernels, Lanes, MAX_LANES, Matrix, RowTerms};
 use crate::methods::cluster::SAMPLED_TOKENS;
 use crate::shape::MAX_HEAD_DIM;
 
@@ -39,7 +39,7 @@ const SMALLEST_SCALE: f32 = 8.673_617e-19;
 
 /// The rows in which bytes are packed, counted in f32: a key, its [`RowTerms`], and a value.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct ByteFormat {
+pub(crate) struct ByteFormat {
     dim: usize,
     pub stride: usize,
 }
@@ -67,7 +67,7 @@ impl ByteFormat {
 }
 
 /// What one key head and its queries are quantised by.
-pub(super) struct Quantiser {
+pub(crate) struct Quantiser {
     kernels: &'static Kernels,
     format: RowFormat,
     scale: SplitScale,
@@ -270,6 +270,7 @@ impl Quantiser {
     }
 
     /// What a unit of a channel's output, and a unit along the mean direction, add to that channel.
+    #[inline(always)]
     pub fn output_units(&self, channel: usize) -> [f32; 2] {
         [1.0 / LIMIT, self.mean_direction[channel]].map(|unit| unit * self.value_sizes[channel])
     }

@@ -9,21 +9,22 @@
 //!         output = output · decay + values · scores
 //! ```
 
-use super::aligned::Aligned;
-use super::host::{Head, Tensor};
-use super::pack::{PackedHead, Packing};
+use super::packed::{PackedHead, Packing, QuantisedHead};
 use super::quantiser::{ByteFormat, Quantiser};
-use super::row_format::IN_ORDER;
-use super::simd::eight::each;
-use super::simd::{Kernels, Lanes, MAX_LANES, Matrix, NarrowKernels, PANEL_ROWS, Panel, Running, Strip};
 use super::work::Lists;
+use crate::cpu::aligned::Aligned;
+use crate::cpu::host::{Head, Tensor};
+use crate::cpu::row_format::IN_ORDER;
+use crate::cpu::simd::eight::each;
+use crate::cpu::simd::prefetch;
+use crate::cpu::simd::{Kernels, Lanes, MAX_LANES, Matrix, NarrowKernels, PANEL_ROWS, Panel, Running, Strip};
 use crate::element::DType;
 use crate::error::Result;
 use crate::methods::method::Precision;
 use crate::shape::MAX_HEAD_DIM;
 
 /// The most queries in a tile. They and their outputs stay in the second-level cache.
-pub(super) const MAX_QUERIES: usize = 128;
+pub(crate) const MAX_QUERIES: usize = 128;
 
 /// Keys per step in f32. A multiple of the micro-kernel's six, and few enough that a strip's scores stay in the first
 /// level.
@@ -31,12 +32,12 @@ const KEYS_PER_STEP: usize = 66;
 
 /// The type in which a tile multiplies the rows of a packed head, and those rows.
 #[derive(Clone, Copy)]
-enum Rows<'a> {
+pub(crate) enum Rows<'a> {
     F32(&'a [f32]),
     /// Rows of f32 that hold values of bf16.
     Bf16(&'static NarrowKernels, &'a [f32]),
     /// Until [`Tile::leave_bytes`], scores and outputs are in the quantiser's units.
-    Bytes(&'a Quantiser, &'a [f32]),
+    Bytes(&'a QuantisedHead),
 }
 
 /// What a strip has besides its queries and outputs.
@@ -48,7 +49,7 @@ struct State {
     offsets: Lanes,
 }
 
-pub(super) struct Tile {
+pub(crate) struct Tile {
     kernels: &'static Kernels,
     packing: Packing,
     strips: usize,
@@ -56,6 +57,8 @@ pub(super) struct Tile {
     /// The queries again, as words of bytes or of bf16.
     narrow_queries: Aligned<f32>,
     outputs: Aligned<f32>,
+    /// The outputs again, divided by their sums, as rows.
+    results: Aligned<f32>,
     states: Vec<State>,
     panel: Panel,
     pub scores: Aligned<f32>,
@@ -71,6 +74,7 @@ impl Tile {
             queries: Aligned::zeros(&[MAX_QUERIES, packing.format.dim])?,
             narrow_queries: Aligned::zeros(&[MAX_QUERIES, packing.format.dim / 2])?,
             outputs: Aligned::zeros(&[MAX_QUERIES, packing.format.dim])?,
+            results: Aligned::zeros(&[MAX_QUERIES, packing.format.dim])?,
             states: vec![state; MAX_QUERIES / kernels.lanes],
             panel: Panel::new(packing.format.dim)?,
             scores: Aligned::zeros(&[KEYS_PER_STEP.max(MAX_HEAD_DIM), kernels.lanes])?,
@@ -78,7 +82,7 @@ impl Tile {
     }
 
     pub fn size_in_bytes(&self) -> usize {
-        let buffers = [&self.queries, &self.narrow_queries, &self.outputs, &self.scores];
+        let buffers = [&self.queries, &self.narrow_queries, &self.outputs, &self.results, &self.scores];
         buffers.iter().map(|buffer| size_of_val(&***buffer)).sum::<usize>() + self.panel.size_in_bytes()
     }
 
@@ -87,26 +91,39 @@ impl Tile {
     }
 
     /// Attends from the listed queries of a head of `q` to the listed rows. Only the queries' list is left as it was.
-    pub fn run(
+    pub fn run(&mut self, packed: &PackedHead, precision: Precision, q: (&Tensor, Head), lists: &mut Lists) {
+        let exact = self.start(packed, precision, q, &lists.queries);
+        self.attend_to(packed, exact, lists);
+    }
+
+    /// Loads the given rows of `q`. Returns the rows that they will meet as exact keys.
+    pub fn start<'a>(
         &mut self,
-        packed: &PackedHead,
+        packed: &'a PackedHead,
         precision: Precision,
         (q, head): (&Tensor, Head),
-        lists: &mut Lists,
-    ) {
-        let (floats, quantised) =
-            (Rows::F32(&packed.rows), packed.quantised.as_ref().filter(|_| precision == Precision::Int8));
-        let bytes = quantised.map(|head| Rows::Bytes(&head.quantiser, &head.rows));
-        // A centroid would lose too much in bf16.
+        tokens: &[u32],
+    ) -> Rows<'a> {
+        let bytes = packed.quantised.as_ref().filter(|_| precision == Precision::Int8).map(Rows::Bytes);
         let bf16 =
             self.kernels.bf16.filter(|_| q.dtype() == DType::BF16).map(|bf16| Rows::Bf16(bf16, &packed.rows));
-        let exact = bytes.or(bf16).unwrap_or(floats);
-        packed.sort_keys(lists, quantised.is_some());
+        let exact = bytes.or(bf16).unwrap_or(Rows::F32(&packed.rows));
+        self.load(q, head, tokens, exact);
+        exact
+    }
 
-        self.start(q, head, &lists.queries, exact);
-        self.attend(bytes.unwrap_or(floats), &lists.tail);
+    /// Attends afresh from the queries of [`Self::start`], which gave `exact`, to the listed rows.
+    pub fn attend_to(&mut self, packed: &PackedHead, exact: Rows, lists: &mut Lists) {
+        let (format, len, floats) =
+            (self.packing.format, self.strips * self.strip_len(), Rows::F32(&packed.rows));
+        let quantised = if let Rows::Bytes(head) = exact { Some(head) } else { None };
+        packed.sort_keys(lists, quantised.is_some());
+        self.states[..self.strips].iter_mut().for_each(|state| state.running = Running::EMPTY);
+        self.outputs[..len].fill(0.0);
+
+        // A centroid would lose too much in bf16.
+        self.attend(quantised.map_or(floats, Rows::Bytes), &lists.tail);
         if let Some(first_row) = self.packing.first_order.filter(|_| !lists.tail.is_empty()) {
-            let format = self.packing.format;
             self.add_first_order(match quantised {
                 Some(head) => Matrix { data: &head.matrix, stride: format.dim, width: format.dim },
                 None => format.values(&packed.rows[first_row * format.stride..]),
@@ -120,10 +137,11 @@ impl Tile {
         self.finish();
     }
 
-    /// Starts on the given rows of `q`, which can then meet `rows`, and any in f32.
-    fn start(&mut self, q: &Tensor, head: Head, tokens: &[u32], rows: Rows) {
+    /// The queries can then meet `rows`, and any in f32.
+    fn load(&mut self, q: &Tensor, head: Head, tokens: &[u32], rows: Rows) {
         let (kernels, strip_len, dim) = (self.kernels, self.strip_len(), self.packing.format.dim);
         let (lanes, factor) = (kernels.lanes, self.packing.scale.on_queries);
+        tokens.iter().for_each(|&token| q.prefetch(head, token as usize));
         let strips =
             self.queries.chunks_exact_mut(strip_len).zip(self.narrow_queries.chunks_exact_mut(strip_len / 2));
         for ((tokens, (strip, narrow)), state) in tokens.chunks(lanes).zip(strips).zip(&mut self.states) {
@@ -140,17 +158,15 @@ impl Tile {
                 },
             );
             kernels.transpose(Matrix { data: spare, stride: dim, width: dim }, lanes, strip, lanes);
-            state.running = Running::EMPTY;
             match rows {
                 Rows::F32(_) => {}
                 Rows::Bf16(bf16, _) => bf16.pair_channels(strip, narrow),
-                Rows::Bytes(quantiser, _) => {
+                Rows::Bytes(QuantisedHead { quantiser, .. }) => {
                     [state.scales, state.offsets] = quantiser.queries(strip, spare, narrow)
                 }
             }
         }
         self.strips = tokens.len().div_ceil(lanes);
-        self.outputs[..self.strips * strip_len].fill(0.0);
     }
 
     /// Takes the listed rows into the softmax.
@@ -163,7 +179,7 @@ impl Tile {
         let (narrow, [keys, values]) = match packed {
             Rows::F32(rows) => (None, [format.keys(rows), format.values(rows)]),
             Rows::Bf16(bf16, rows) => (Some(bf16), [format.keys(rows), format.values(rows)]),
-            Rows::Bytes(_, rows) => (Some(kernels.int8), ByteFormat::new(format.dim).matrices(rows)),
+            Rows::Bytes(head) => (Some(kernels.int8), ByteFormat::new(format.dim).matrices(&head.rows)),
         };
         let (step, least_shares) = if narrow.is_some() { (PANEL_ROWS, 1) } else { (KEYS_PER_STEP, 3) };
         let share = step.div_ceil(self.strips.max(least_shares));
@@ -178,7 +194,7 @@ impl Tile {
                     (&mut *self.scores, &mut self.outputs[strip * strip_len..][..strip_len]);
                 if let Some(staged) = &staged {
                     for &row in upcoming {
-                        kernels.prefetch(&keys.data[row as usize * keys.stride..][..keys.stride]);
+                        prefetch(&keys.data[row as usize * keys.stride..][..keys.stride]);
                     }
                     let queries = &self.narrow_queries[strip * strip_len / 2..];
                     staged.attend(Strip { queries, scales, factor, running, outputs, scores });
@@ -227,12 +243,19 @@ impl Tile {
         for (outputs, State { running, offsets, .. }) in
             self.outputs.chunks_exact_mut(strip_len).zip(&mut self.states[..self.strips])
         {
-            for (channel, outputs) in outputs.chunks_exact_mut(lanes).enumerate() {
-                let [unit, mean_unit] = quantiser.output_units(channel);
-                for (output, along) in outputs.iter_mut().zip(&running.along_mean) {
-                    *output = *output * unit + along * mean_unit;
-                }
-            }
+            self.kernels.vectorised(
+                #[inline(always)]
+                || {
+                    for (channel, outputs) in outputs.chunks_exact_mut(lanes).enumerate() {
+                        let [unit, mean_unit] = quantiser.output_units(channel);
+                        for (output, &along) in
+                            outputs.as_chunks_mut().0.iter_mut().zip(running.along_mean.as_chunks::<8>().0)
+                        {
+                            *output = each(|lane| output[lane] * unit + along[lane] * mean_unit);
+                        }
+                    }
+                },
+            );
             running
                 .max
                 .iter_mut()
@@ -241,20 +264,19 @@ impl Tile {
         }
     }
 
-    /// Divides the outputs by their sums, and leaves them as rows in place of the queries.
     fn finish(&mut self) {
         let (lanes, strip_len, dim) = (self.kernels.lanes, self.strip_len(), self.packing.format.dim);
-        let strips = self.outputs.chunks_exact_mut(strip_len).zip(self.queries.chunks_exact_mut(strip_len));
+        let strips = self.outputs.chunks_exact_mut(strip_len).zip(self.results.chunks_exact_mut(strip_len));
         for ((outputs, rows), State { running, .. }) in strips.zip(&self.states[..self.strips]) {
             self.kernels.vectorised(
                 #[inline(always)]
                 || {
+                    let sums = running.sum.map(|sum| if sum == 0.0 { 1.0 } else { sum });
                     for outputs in outputs.chunks_exact_mut(lanes) {
-                        for (output, sum) in
-                            outputs.as_chunks_mut().0.iter_mut().zip(running.sum.as_chunks::<8>().0)
+                        for (output, &sum) in
+                            outputs.as_chunks_mut().0.iter_mut().zip(sums.as_chunks::<8>().0)
                         {
-                            *output =
-                                each(|lane| if sum[lane] == 0.0 { 0.0 } else { output[lane] / sum[lane] });
+                            *output = each(|lane| output[lane] / sum[lane]);
                         }
                     }
                 },
@@ -269,6 +291,6 @@ impl Tile {
         let Running { max, sum, .. } = &self.states[index / lanes].running;
         let lse = f64::from(max[index % lanes]) * f64::from(self.packing.scale.remainder)
             + f64::from(sum[index % lanes]).ln();
-        (&mut self.queries[index * dim..][..dim], lse as f32)
+        (&mut self.results[index * dim..][..dim], lse as f32)
     }
 }

@@ -2,13 +2,15 @@
 
 use std::ops::Range;
 
-use super::aligned::list_of;
-use super::host::Head;
-use super::pack::Packing;
-use super::routes::{Routes, is_kept};
+use super::packed::Packing;
 use super::tile::MAX_QUERIES;
+use crate::cpu::aligned::list_of;
+use crate::cpu::host::Head;
+use crate::cpu::routes::{Routes, is_kept};
 use crate::error::Result;
+use crate::methods::auto::{LEVELS, Tree};
 use crate::methods::frames::FramePattern;
+use crate::methods::method::Tail;
 use crate::methods::windows::WindowPattern;
 use crate::spec::{Pattern, Spec};
 
@@ -19,7 +21,7 @@ const SPLIT_ITEMS: usize = 8;
 const SPLIT_KEYS: usize = 1024;
 
 /// What the attention loop is given.
-pub(super) struct Lists {
+pub(crate) struct Lists {
     /// Rows of q, or of the patch text's q.
     pub queries: Vec<u32>,
     /// Packed rows: the centroids of the dropped blocks.
@@ -40,6 +42,10 @@ impl Lists {
         })
     }
 
+    pub fn clear(&mut self) {
+        [&mut self.queries, &mut self.tail, &mut self.keys].into_iter().for_each(Vec::clear);
+    }
+
     pub fn size_in_bytes(&self) -> usize {
         let lists = [&self.queries, &self.tail, &self.keys, &self.large_keys];
         lists.map(Vec::capacity).iter().sum::<usize>() * size_of::<u32>()
@@ -48,7 +54,7 @@ impl Lists {
 
 /// Where an item's results go. No two items of a head have the same destination.
 #[derive(Clone, Copy)]
-pub(super) enum Target {
+pub(crate) enum Target {
     /// The rows of the output that its queries name.
     Output,
     /// The head's partial results, from this row on.
@@ -58,7 +64,7 @@ pub(super) enum Target {
 }
 
 /// The rows of partial results that a head can need.
-pub(super) fn partial_rows(spec: &Spec) -> usize {
+pub(crate) fn partial_rows(spec: &Spec) -> usize {
     match &spec.pattern {
         Some(Pattern::Windows(windows)) if windows.patch_text => windows.most_patches() * spec.text().len(),
         None if spec.method().chosen_rows && spec.shape().keys >= 2 * SPLIT_KEYS => SPLIT_ITEMS * MAX_QUERIES,
@@ -77,7 +83,7 @@ fn piece(index: usize, each: usize, len: usize) -> Range<usize> {
 
 /// The items of one query head.
 #[derive(Clone, Copy)]
-pub(super) struct HeadWork<'a> {
+pub(crate) struct HeadWork<'a> {
     pub routes: Routes<'a>,
     pub packing: &'a Packing,
     pub windows: Option<&'a WindowPattern>,
@@ -103,7 +109,7 @@ impl HeadWork<'_> {
         if rows == spec.shape().queries
             || rows == 0
             || spec.pattern.is_some()
-            || spec.method().selects_blocks()
+            || self.routes.is_sparse(self.batch())
         {
             return (rows, 1);
         }
@@ -116,7 +122,7 @@ impl HeadWork<'_> {
             frames.tiles.len()
         } else if let Some(windows) = self.windows {
             self.text_items(windows) + windows.patches() * windows.patch_area().div_ceil(MAX_QUERIES)
-        } else if spec.method().selects_blocks() {
+        } else if self.routes.is_sparse(self.batch()) {
             spec.query_blocks().count
         } else {
             let (rows, parts) = self.dense_rows_and_parts();
@@ -127,7 +133,7 @@ impl HeadWork<'_> {
     /// Fills `lists` for one item. There may be no queries.
     pub fn describe(&self, item: usize, lists: &mut Lists) -> Target {
         let spec = self.routes.spec;
-        [&mut lists.queries, &mut lists.tail, &mut lists.keys].into_iter().for_each(Vec::clear);
+        lists.clear();
         let target = if let Some(Pattern::Frames(frames)) = &spec.pattern {
             self.frame_tile(frames, item, lists)
         } else if let Some(windows) = self.windows {
@@ -135,7 +141,7 @@ impl HeadWork<'_> {
                 None => self.text_tile(windows, item, lists),
                 Some(item) => self.patch_tile(windows, item, lists),
             }
-        } else if spec.method().selects_blocks() {
+        } else if self.routes.is_sparse(self.batch()) {
             self.query_block(item, lists)
         } else {
             self.dense_tile(item, lists)
@@ -170,6 +176,11 @@ impl HeadWork<'_> {
         let order = self.routes.queries(self.head);
         lists.queries.extend(piece(index, block, queries.slots).map(|slot| order.token(slot) as u32));
         let kept = self.routes.kept_blocks(self.head, index);
+        if spec.method().tail == Tail::Tree {
+            let (tree, cut) = (spec.tree(self.batch()), self.routes.cut(self.head, index));
+            self.append_cut((&tree, cut, kept), LEVELS - 1, tree.nodes(LEVELS - 1), lists);
+            return Target::Output;
+        }
         for key_block in 0..keys.count {
             let slots = piece(key_block, block, keys.slots);
             if is_kept(kept, key_block) {
@@ -180,6 +191,25 @@ impl HeadWork<'_> {
             }
         }
         Target::Output
+    }
+
+    /// Lists what a cut and its row of the mask make of some nodes of one level.
+    fn append_cut(
+        &self,
+        of @ (tree, cut, kept): (&Tree, &[u32], &[u32]),
+        level: usize,
+        nodes: Range<usize>,
+        lists: &mut Lists,
+    ) {
+        for node in nodes {
+            if level == 0 || !is_kept(cut, tree.bit(node)) {
+                lists.tail.push((self.packing.extras + node) as u32);
+            } else if level == 1 && is_kept(kept, tree.bit(node)) {
+                append(&mut lists.keys, tree.slots(level, node));
+            } else {
+                self.append_cut(of, level - 1, tree.children(level, node), lists);
+            }
+        }
     }
 
     fn frame_tile(&self, frames: &FramePattern, item: usize, lists: &mut Lists) -> Target {

@@ -1,7 +1,7 @@
 //! Prism's calibration and its top-p rule.
 
 use super::rank::{index_of, rank};
-use super::routes::keep;
+use crate::cpu::routes::keep;
 use crate::methods::prism::Prism;
 use crate::shape::MAX_HEAD_DIM;
 
@@ -10,7 +10,7 @@ const RMS_FLOOR: f64 = 1e-6;
 
 /// For each band, the factor on every channel of the queries: 0 outside the band, and 1 / (τ·√width) inside,
 /// times the ratio of `scale` to the usual one. It is not finite for a band with no energy.
-pub(super) fn band_weights(
+pub(crate) fn band_weights(
     prism: &Prism,
     scale: f32,
     means: [&[f32]; 2],
@@ -44,7 +44,7 @@ pub(super) fn band_weights(
 }
 
 /// Keeps the heaviest of `blocks` while the share of mass before them is below `top_p`.
-pub(super) fn keep_top_p(
+pub(crate) fn keep_top_p(
     blocks: usize,
     mass: impl Fn(usize) -> f32,
     top_p: f64,
@@ -65,7 +65,7 @@ pub(super) fn keep_top_p(
 }
 
 /// Adds the forced blocks, and leaves no row empty.
-pub(super) fn keep_forced(prism: &Prism, query_block: usize, key_blocks: usize, row: &mut [u32]) {
+pub(crate) fn keep_forced(prism: &Prism, query_block: usize, key_blocks: usize, row: &mut [u32]) {
     if key_blocks == 0 {
         return;
     }

@@ -71,9 +71,11 @@ impl Tree<'_> {
             #[inline(always)]
             || {
                 let direction = self.direction(node.order);
-                for (place, &token) in node.projections.iter_mut().zip(&*node.order) {
-                    *place = dot(&self.features[token as usize], &direction);
-                }
+                self.kernels.project(
+                    |slot| &self.features[node.order[slot] as usize],
+                    &direction,
+                    node.projections,
+                );
                 node.partition(cut - first_slot);
             },
         );
@@ -102,11 +104,17 @@ impl Tree<'_> {
         let (mut chosen, mut chosen_sum) = (1u128, [0; FEATURES]);
         add(&mut chosen_sum, sample[0], 1);
         let mut direction = point(&total, count as i32, &chosen_sum, 1);
+        let places = &mut [0; SAMPLED_PER_NODE][..count];
         for _ in 0..REFINEMENTS {
             let sum = dot(&total, &direction);
             let mut beyond = 0;
-            for row in sample.iter().rev() {
-                beyond = beyond << 1 | u128::from(dot(row, &direction) * count as i32 > sum);
+            self.kernels.project(|index| sample[index], &direction, places);
+            for places in places.chunks(u32::BITS as usize).rev() {
+                let bits = places
+                    .iter()
+                    .zip(0..)
+                    .fold(0, |bits, (place, bit)| bits | u32::from(place * count as i32 > sum) << bit);
+                beyond = beyond << u32::BITS | u128::from(bits);
             }
             let mut moved = beyond ^ std::mem::replace(&mut chosen, beyond);
             if moved == 0 {
@@ -124,10 +132,10 @@ impl Tree<'_> {
 }
 
 #[inline(always)]
-fn dot<T: Copy + Into<i32>>(row: &[T; FEATURES], direction: &Wide) -> i32 {
+fn dot(row: &Wide, direction: &Wide) -> i32 {
     let mut sum = 0;
     for feature in 0..FEATURES {
-        sum += row[feature].into() * i32::from(direction[feature]);
+        sum += i32::from(row[feature]) * i32::from(direction[feature]);
     }
     sum
 }

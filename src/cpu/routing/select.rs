@@ -1,14 +1,14 @@
 //! Writing the block mask: the caller's, or from scores. Scores exist for one strip of queries at a time.
 
-use super::aligned::{Aligned, list_of};
-use super::host::{Head, Operands, Tensor};
 use super::pool::Pooled;
 use super::prism::{band_weights, keep_forced, keep_top_p};
 use super::rank::{best, rank};
-use super::routes::{Routes, keep};
-use super::row_format::{IN_ORDER, SplitScale, put_lane};
-use super::simd::{Kernels, Lanes, MAX_LANES, Matrix};
-use super::workers::share;
+use crate::cpu::aligned::{Aligned, list_of};
+use crate::cpu::host::{Head, Operands, Tensor};
+use crate::cpu::routes::{Routes, keep};
+use crate::cpu::row_format::{IN_ORDER, SplitScale, put_lane};
+use crate::cpu::simd::{Kernels, Lanes, MAX_LANES, Matrix};
+use crate::cpu::workers::share;
 use crate::error::Result;
 use crate::methods::method::{Budget, Score, Selection};
 use crate::methods::prism::Prism;
@@ -23,8 +23,15 @@ fn start_row(row: &mut [u32], query_block: usize, queries: &Blocks, keys: &Block
     !free.is_empty()
 }
 
+/// Sets the first `blocks` bits of each row of the mask, and no others.
+pub(crate) fn keep_everything<'a>(blocks: usize, rows: impl Iterator<Item = &'a mut [u32]>) {
+    for (index, word) in rows.flat_map(|row| row.iter_mut().enumerate()) {
+        *word = u32::MAX.unbounded_shr(32usize.saturating_sub(blocks.saturating_sub(32 * index)) as u32);
+    }
+}
+
 /// Stores the caller's mask, or with `None` one that keeps everything.
-pub(super) fn store_mask(spec: &Spec, given: Option<Tensor>, mask: &mut [u32]) {
+pub(crate) fn store_mask(spec: &Spec, given: Option<Tensor>, mask: &mut [u32]) {
     let ([_, heads, rows, _], queries) = (spec.mask_shape(), spec.query_blocks());
     for (index, row) in mask.chunks_mut(spec.mask_words().max(1)).enumerate() {
         let head = Head::nth(index / rows, heads);
@@ -44,7 +51,7 @@ struct Worker {
     ranks: Vec<u64>,
 }
 
-pub(super) struct Selector {
+pub(crate) struct Selector {
     pooled: Pooled,
     /// Prism's factor on each channel of the queries, `[heads, bands, channels]`.
     band_weights: Aligned<f32>,

@@ -1,30 +1,28 @@
 //! Attending: a few heads at a time are packed, cut into items, and run through the loop.
 
-use super::aligned::Aligned;
-use super::host::{Head, Operands, Tensor, slice_at_mut};
 use super::merge::merge_row;
-use super::pack::{PackedHead, Packer, Packing};
-use super::routes::Routes;
-use super::simd::Kernels;
+use super::pack::Packer;
+use super::packed::{PackedHead, PackedHeads, Packing};
 use super::tile::Tile;
 use super::work::{HeadWork, Lists, Target, partial_rows};
-use super::workers::share;
+use crate::cpu::aligned::Aligned;
+use crate::cpu::host::{Head, Operands, Tensor, slice_at_mut};
+use crate::cpu::routes::Routes;
+use crate::cpu::simd::Kernels;
+use crate::cpu::workers::share;
 use crate::error::Result;
 use crate::methods::windows::WindowPattern;
 use crate::shape::MAX_HEAD_DIM;
 use crate::spec::Spec;
-
-/// Heads are packed in passes of about this many bytes per thread: enough work to share, and still in cache.
-const PASS_BYTES: usize = 4 << 20;
 
 struct Worker {
     tile: Tile,
     lists: Lists,
 }
 
-pub(super) struct AttendScratch {
+pub(crate) struct AttendScratch {
     packing: Packing,
-    heads: Vec<PackedHead>,
+    pub packed: PackedHeads,
     /// For each query head of a pass, rows of an output followed by its log-sum-exp.
     partials: Aligned<f32>,
     workers: Vec<Worker>,
@@ -33,27 +31,29 @@ pub(super) struct AttendScratch {
 impl AttendScratch {
     pub fn new(kernels: &'static Kernels, spec: &Spec, threads: usize) -> Result<Self> {
         let (shape, packing) = (spec.shape(), Packing::new(spec));
-        let rows = packing.rows.max(shape.head_dim) + shape.group() * partial_rows(spec);
-        let pass = (threads * PASS_BYTES / size_of::<f32>() / packing.format.stride / rows).max(1);
-        let pass = pass.min(shape.batch * shape.kv_heads);
+        let packed = PackedHeads::new(kernels, spec, threads)?;
         let worker = || Ok(Worker { tile: Tile::new(kernels, packing)?, lists: Lists::new(&packing)? });
         Ok(Self {
             packing,
-            heads: (0..pass).map(|_| PackedHead::new(kernels, spec, &packing)).collect::<Result<_>>()?,
-            partials: Aligned::zeros(&[pass, shape.group(), partial_rows(spec), shape.head_dim + 1])?,
+            partials: Aligned::zeros(&[
+                packed.per_pass(),
+                shape.group(),
+                partial_rows(spec),
+                shape.head_dim + 1,
+            ])?,
             workers: (0..threads).map(|_| worker()).collect::<Result<_>>()?,
+            packed,
         })
     }
 
     pub fn size_in_bytes(&self) -> usize {
         let workers =
             self.workers.iter().map(|worker| worker.tile.size_in_bytes() + worker.lists.size_in_bytes());
-        self.heads.iter().map(PackedHead::size_in_bytes).chain(workers).sum::<usize>()
-            + size_of_val(&*self.partials)
+        self.packed.size_in_bytes() + workers.sum::<usize>() + size_of_val(&*self.partials)
     }
 }
 
-pub(super) struct Attend<'a> {
+pub(crate) struct Attend<'a> {
     pub kernels: &'static Kernels,
     pub routes: Routes<'a>,
     pub windows: Option<&'a WindowPattern>,
@@ -66,18 +66,16 @@ impl Attend<'_> {
     /// # Safety
     /// `o` and `lse` are borrowed mutably, and `scratch` was made for this spec.
     pub unsafe fn run(&self, scratch: &mut AttendScratch) {
-        let AttendScratch { packing, heads, partials, workers } = scratch;
+        let AttendScratch { packing, packed, partials, workers } = scratch;
         let (shape, packing) = (self.routes.spec.shape(), &*packing);
-        let (kv_heads, group) = (shape.batch * shape.kv_heads, shape.group());
+        let group = shape.group();
         let packer = Packer { kernels: self.kernels, packing, routes: self.routes, operands: &self.operands };
         let work = |head| HeadWork { routes: self.routes, packing, windows: self.windows, head };
         let (row_len, rows_per_head) = (shape.head_dim + 1, partial_rows(self.routes.spec));
 
-        for first in (0..kv_heads).step_by(heads.len().max(1)) {
-            let count = heads.len().min(kv_heads - first);
-            packer.pack(first, &mut heads[..count], workers, |worker| &mut worker.tile.scores);
-
-            let query_heads = first * group..(first + count) * group;
+        for pass in packed.passes(self.routes.spec) {
+            let heads = packed.pack(&packer, pass.clone(), workers, |worker| &mut worker.tile.scores);
+            let query_heads = pass.start * group..pass.end * group;
             let items = query_heads
                 .clone()
                 .map(work)
@@ -86,7 +84,11 @@ impl Attend<'_> {
                 (partials.as_mut_ptr().expose_provenance(), partials.len());
             share(workers, items, |worker, (work, item)| {
                 let target = work.describe(item, &mut worker.lists);
-                self.compute(&work, target, &heads[work.head / group - first], worker);
+                if let Target::Output = target {
+                    let head = Head::nth(work.head, shape.heads);
+                    worker.lists.queries.iter().for_each(|&query| self.o.prefetch(head, query as usize));
+                }
+                self.compute(&work, target, &heads[work.head / group - pass.start], worker);
                 for (index, &query) in worker.lists.queries.iter().enumerate() {
                     let (row, lse) = worker.tile.result(index);
                     let partial_row = match target {

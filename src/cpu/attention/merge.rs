@@ -2,11 +2,11 @@
 
 use rayon::prelude::*;
 
-use super::host::{Head, Tensor};
+use crate::cpu::host::{Head, Tensor};
 use crate::shape::MAX_HEAD_DIM;
 
 /// Joins `other` into `row`, and returns the joint log-sum-exp. The values of an empty side are not read.
-pub(super) fn merge_row(row: &mut [f32], lse: f32, other: &[f32], other_lse: f32) -> f32 {
+pub(crate) fn merge_row(row: &mut [f32], lse: f32, other: &[f32], other_lse: f32) -> f32 {
     match (lse == f32::NEG_INFINITY, other_lse == f32::NEG_INFINITY) {
         (true, true) => row.fill(0.0),
         (true, false) => row.copy_from_slice(other),
@@ -27,7 +27,7 @@ pub(super) fn merge_row(row: &mut [f32], lse: f32, other: &[f32], other_lse: f32
 
 /// # Safety
 /// `o` and `lse` are borrowed mutably.
-pub(super) unsafe fn merge([o, lse]: [Tensor; 2], [other_o, other_lse]: [Tensor; 2]) {
+pub(crate) unsafe fn merge([o, lse]: [Tensor; 2], [other_o, other_lse]: [Tensor; 2]) {
     let [batch, heads, tokens, dim] = o.shape();
     (0..batch * heads * tokens).into_par_iter().with_min_len(1024).for_each(|index| {
         let (head, token) = (Head::nth(index / tokens, heads), index % tokens);

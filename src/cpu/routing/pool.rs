@@ -1,12 +1,12 @@
 //! The means of runs of queries and keys, from which blocks are scored.
 
-use super::aligned::Aligned;
-use super::host::{Head, KeyMask, Operands};
-use super::routes::Routes;
-use super::row_format::{RowFormat, SplitScale};
-use super::simd::{Kernels, MAX_LANES};
-use super::tilt::{MAX_GROUP, Tilt};
-use super::workers::share;
+use crate::cpu::aligned::Aligned;
+use crate::cpu::host::{Head, KeyMask, Operands};
+use crate::cpu::routes::Routes;
+use crate::cpu::row_format::{RowFormat, SplitScale};
+use crate::cpu::simd::{Kernels, MAX_LANES};
+use crate::cpu::tilt::{MAX_GROUP, Tilt};
+use crate::cpu::workers::share;
 use crate::error::Result;
 use crate::methods::method::{Score, Selection};
 use crate::spec::Spec;
@@ -26,7 +26,7 @@ struct Worker {
 
 /// A row per run for every head: the mean, then a bias. A mean that is not finite, or of masked keys
 /// alone, is 0 with a bias of −∞, so that it ranks last and spoils no other score.
-pub(super) struct Pooled {
+pub(crate) struct Pooled {
     /// Tokens per mean.
     pub run: usize,
     pub stride: usize,

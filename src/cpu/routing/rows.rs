@@ -2,10 +2,10 @@
 
 use rayon::prelude::*;
 
-use super::host::{Head, Tensor, slice_at, slice_at_mut};
 use super::rank::{best, rank};
 use crate::backend::{NEVER_COMPUTED, RawRouting, RowStep};
 use crate::call::Rows;
+use crate::cpu::host::{Head, Tensor, slice_at, slice_at_mut};
 use crate::element::DType;
 use crate::error::Result;
 use crate::layout::{Layout, RawView};
@@ -16,7 +16,7 @@ use crate::shape::{MAX_HEAD_DIM, Shape};
 ///
 /// # Safety
 /// `rows` is borrowed, and `routing` is borrowed mutably and has row buffers for `shape`.
-pub(super) unsafe fn store_rows(shape: Shape, rows: Rows, routing: &RawRouting) -> Result<()> {
+pub(crate) unsafe fn store_rows(shape: Shape, rows: Rows, routing: &RawRouting) -> Result<()> {
     let (heads, queries) = (shape.batch * shape.heads, shape.queries);
     let (Rows::List(view) | Rows::Flags(view)) = rows;
     // SAFETY: the caller's duties; these are the sizes that `Routing::new` allocates.
@@ -60,7 +60,7 @@ fn flag_listed<I: Copy + Into<i64>>(rows: &[I], flags: &mut [u8]) -> Result<()> 
 
 /// # Safety
 /// As [`Backend::pick_rows`](crate::backend::Backend::pick_rows).
-pub(super) unsafe fn pick_rows(step: &RowStep) -> Result<()> {
+pub(crate) unsafe fn pick_rows(step: &RowStep) -> Result<()> {
     let [batch, heads, queries, dim] = step.q.layout.shape();
     let (len, heads_per_list) = (batch * step.lists * queries, heads / step.lists);
     if len == 0 {

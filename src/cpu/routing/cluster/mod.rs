@@ -7,11 +7,11 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::aligned::Aligned;
-use super::host::{Head, KeyMask, Operands, Tensor};
-use super::sample::Sample;
-use super::simd::Kernels;
-use super::workers::share;
+use crate::cpu::aligned::Aligned;
+use crate::cpu::host::{Head, KeyMask, Operands, Tensor};
+use crate::cpu::sample::Sample;
+use crate::cpu::simd::Kernels;
+use crate::cpu::workers::share;
 use crate::error::Result;
 use crate::spec::Spec;
 use features::{Describer, Features};
@@ -21,7 +21,7 @@ use tree::{Node, Tree};
 const CHUNK: usize = 1024;
 
 /// What ordering works in: room for all the queries, and afterwards for all the keys.
-pub(super) struct Clusterer {
+pub(crate) struct Clusterer {
     features: Aligned<Features>,
     projections: Aligned<i32>,
     spare: Aligned<u32>,
@@ -49,15 +49,29 @@ impl Clusterer {
     }
 
     /// Fills the tables from slot to token of every head's queries and every key head's keys.
-    pub fn order(&mut self, kernels: &Kernels, spec: &Spec, operands: &Operands, orders: [&mut [u32]; 2]) {
+    ///
+    /// A batch item for which `wanted` is false keeps its tokens as they are, and one for which it is `None` its tables.
+    pub fn order(
+        &mut self,
+        kernels: &Kernels,
+        spec: &Spec,
+        operands: &Operands,
+        wanted: impl Fn(usize) -> Option<bool> + Sync,
+        orders: [&mut [u32]; 2],
+    ) {
         let (shape, [query_order, key_order]) = (spec.shape(), orders);
-        let body = |_| spec.query_blocks().body;
+        let body = |index| {
+            wanted(index / shape.heads).map(|wanted| if wanted { spec.query_blocks().body } else { 0..0 })
+        };
         self.order_side(kernels, spec, (query_order, &operands.q, |_| KeyMask(None)), body, |index| {
             let head = Head::nth(index, shape.heads);
             let probes = Sample::of_keys(spec, operands, Head::nth(index / shape.group(), shape.kv_heads));
             Sequence { tokens: Sample::of_queries(spec, operands, head), probes, centres_probes: true }
         });
-        let body = |index| spec.key_blocks(index / shape.kv_heads).body;
+        let body = |index| {
+            let batch = index / shape.kv_heads;
+            wanted(batch).map(|wanted| if wanted { spec.key_blocks(batch).body } else { 0..0 })
+        };
         self.order_side(
             kernels,
             spec,
@@ -75,13 +89,13 @@ impl Clusterer {
         );
     }
 
-    /// `body` gives the slots of a sequence that are ordered.
+    /// `body` gives the slots of a sequence that are ordered, unless its table stays.
     fn order_side<'a>(
         &mut self,
         kernels: &Kernels,
         spec: &Spec,
         (orders, tensor, mask): (&mut [u32], &Tensor, impl Fn(usize) -> KeyMask<'a> + Sync),
-        body: impl Fn(usize) -> Range<usize> + Sync,
+        body: impl Fn(usize) -> Option<Range<usize>> + Sync,
         sequence: impl Fn(usize) -> Sequence<'a> + Sync,
     ) {
         if orders.is_empty() {
@@ -91,7 +105,7 @@ impl Clusterer {
         let features = &mut self.features[..orders.len()];
         self.describers.iter_mut().for_each(Describer::forget);
         let chunks = features.chunks_mut(tokens).enumerate().flat_map(|(index, features)| {
-            let body = body(index);
+            let body = body(index).unwrap_or(0..0);
             (body.start..)
                 .step_by(CHUNK)
                 .zip(features[body].chunks_mut(CHUNK))
@@ -111,9 +125,9 @@ impl Clusterer {
         let scratch = self.projections.par_chunks_mut(tokens).zip(self.spare.par_chunks_mut(tokens));
         let sequences = orders.par_chunks_mut(tokens).zip(features.par_chunks(tokens)).zip(scratch);
         sequences.enumerate().for_each(|(index, ((order, features), (projections, spare)))| {
+            let Some(body) = body(index) else { return };
             order.iter_mut().zip(0..).for_each(|(token, slot)| *token = slot);
-            let body = body(index);
-            Tree { kernels, features, block: spec.block() }.split(Node {
+            Tree { kernels, features, block: spec.cluster_unit() }.split(Node {
                 first_slot: body.start,
                 order: &mut order[body.clone()],
                 projections: &mut projections[body.clone()],
