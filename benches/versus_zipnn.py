@@ -1,19 +1,16 @@
 """Our weight coding beside ZipNN's, on the same matrices and cores.
 
-`python3 benches/versus_zipnn.py [FILE.safetensors ...]` installs ZipNN, builds ditk and prints sizes, speeds
-and ratios for made-up normal weights and for the FP8 and BF16 matrices of each file. ZipNN gets all matrices
-as one tensor, which spares it a call and a header for each. Each round times both; the best round counts.
+`python3 benches/versus_zipnn.py [FILE.safetensors ...]` installs ZipNN, builds our wheel and prints sizes,
+speeds and ratios for made-up normal weights and for the matrices of each file. BF16 ones are also rounded to
+F16 and E5M2. Our size is that of the whole file. For speed both get all matrices as one tensor, and both
+allocate their result. Each round times both; the best round counts.
 """
 
 import argparse
-import filecmp
-import json
-import statistics
-import subprocess
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import peers
@@ -26,100 +23,87 @@ from zipnn import ZipNN  # noqa: E402
 
 Matrices = dict[str, torch.Tensor]
 
-DTYPES = {"FP8": torch.float8_e4m3fn, "BF16": torch.bfloat16}
-# How many times ZipNN's speed we mean to decode at, and the GB/s that we mean to encode at.
-DECODE_TARGETS = {"FP8": 2.0, "BF16": 1.0}
-ENCODE_TARGET = 0.5
-REPEAT = 9
+DTYPES = {"FP8": torch.float8_e4m3fn, "BF16": torch.bfloat16, "F16": torch.float16, "E5M2": torch.float8_e5m2}
+# For FP8 and BF16: how many times ZipNN's speed we mean to decode at, with files that are no larger.
+DECODE_TARGET = 3.0
 
 
-@dataclass
-class Outcome:
-    compressed_bytes: int
-    encode_ms: float
-    decode_ms: float
-
-
-def inputs(files: list[Path]) -> Iterator[tuple[str, str, Matrices]]:
+def inputs(files: list[Path], shape: list[int]) -> Iterator[tuple[str, str, Matrices]]:
     """A name, a type and the matrices, for each row of the table."""
     for file in files:
         tensors = load_file(file)
         for kind, dtype in DTYPES.items():
-            matrices = {name: x for name, x in tensors.items() if x.dtype == dtype and x.dim() >= 2}
-            if matrices:
+            if matrices := {name: x for name, x in tensors.items() if x.dtype == dtype and x.dim() >= 2}:
                 yield file.stem, kind, matrices
-    torch.manual_seed(0)
+                for other in ("F16", "E5M2") if kind == "BF16" else ():
+                    yield file.stem, other, {name: x.to(DTYPES[other]) for name, x in matrices.items()}
+    weight = torch.randn(shape, generator=torch.Generator().manual_seed(0))
     for kind, dtype in DTYPES.items():
-        for rows, columns in [(1536, 1536), (3072, 21504)]:
-            weight = torch.randn(rows, columns)
-            weight *= 448 / weight.abs().max() if kind == "FP8" else 0.02
-            yield f"normal {rows}×{columns}", kind, {"weight": weight.to(dtype)}
+        scale = 448 / weight.abs().max() if kind == "FP8" else 0.02
+        yield f"normal {shape[0]}×{shape[1]}", kind, {"weight": (scale * weight).to(dtype)}
 
 
-def run_ditk(ditk: Path, plain: Path, threads: int) -> Outcome:
-    def report(verb: str, source: Path, target: Path) -> dict[str, float]:
-        flags = f"--device cpu --threads {threads} --repeat {REPEAT} --json".split()
-        command = [str(ditk), verb, str(source), "-o", str(target), *flags]
-        return dict(json.loads(subprocess.run(command, check=True, capture_output=True).stdout))
+def best_seconds(rounds: int, *calls: Callable[[], object]) -> list[float]:
+    best = [math.inf] * len(calls)
+    for _ in range(rounds):
+        for number, call in enumerate(calls):
+            start = time.perf_counter()
+            result = call()
+            best[number] = min(best[number], time.perf_counter() - start)
+            del result
+    return best
 
-    packed, restored = plain.with_name("packed"), plain.with_name("restored")
-    encoded, decoded = report("compress", plain, packed), report("decompress", packed, restored)
-    assert filecmp.cmp(plain, restored, shallow=False)
-    return Outcome(int(encoded["output_bytes"]), encoded["ms"], decoded["ms"])
 
+def race(matrices: Matrices, threads: int, rounds: int) -> tuple[list[float], list[float], list[float]]:
+    """The sizes, the GB/s of encoding and of decoding: ours, ZipNN's, and last ours into a buffer."""
+    from dit_kernels.ecf8 import CompressedTensor, compress_file
 
-def run_zipnn(values: torch.Tensor, threads: int) -> Outcome:
-    def milliseconds(call: Callable[..., object], argument: object) -> float:
-        start = time.perf_counter()
-        call(argument)
-        return (time.perf_counter() - start) * 1e3
-
+    with tempfile.TemporaryDirectory() as folder:
+        plain, packed = Path(folder, "plain"), Path(folder, "packed")
+        save_file(matrices, plain)
+        compress_file(plain, packed, progress=False)
+        size = packed.stat().st_size
+    values = torch.cat([matrix.flatten() for matrix in matrices.values()])
+    zipnn, out = ZipNN(input_format="torch", threads=threads), torch.empty_like(values)
     # It reorders the bits of its input in place, so each call gets a copy.
-    zipnn = ZipNN(input_format="torch", threads=threads)
-    packed = zipnn.compress(values.clone())
-    assert torch.equal(zipnn.decompress(packed).view(torch.uint8), values.view(torch.uint8))
-    return Outcome(
-        len(packed),
-        statistics.median(milliseconds(zipnn.compress, values.clone()) for _ in range(3)),
-        statistics.median(milliseconds(zipnn.decompress, packed) for _ in range(REPEAT)),
-    )
+    copies = [values.clone() for _ in range(3)]
+    ours, theirs = CompressedTensor.encode(values), zipnn.compress(copies.pop())
+    for decoded in (ours.decode(), zipnn.decompress(theirs)):
+        assert torch.equal(decoded.view(torch.uint8), values.view(torch.uint8))
+    encode = best_seconds(2, lambda: CompressedTensor.encode(values), lambda: zipnn.compress(copies.pop()))
+    decode = best_seconds(rounds, ours.decode, lambda: zipnn.decompress(theirs), lambda: ours.decode(out))
+    sizes = [size / values.nbytes, len(theirs) / values.nbytes]
+    return sizes, [values.nbytes / 1e9 / s for s in encode], [values.nbytes / 1e9 / s for s in decode]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--ditk", type=Path, help="a binary to use in place of a new release build")
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--shape", type=int, nargs=2, default=[3072, 21504], help="of the normal weights")
+    parser.add_argument(
+        "--installed", action="store_true", help="use dit_kernels as it is, and build nothing"
+    )
     args = parser.parse_args()
-    ditk = args.ditk or peers.build_ditk()
+    if not args.installed:
+        peers.import_our_wheel()
+    torch.set_num_threads(args.threads)
 
-    print(f"{args.threads} threads; ours / ZipNN's; GB/s of uncompressed bytes; our size is the whole file\n")
-    print("| matrices | MB | size | encode GB/s | decode GB/s | decode ratio |\n|---|---|---|---|---|---|")
+    print(f"{args.threads} threads; ours / ZipNN's; GB/s of uncompressed bytes\n")
+    print("| matrices | size | encode | decode | ratio | into a buffer |\n|---|--:|--:|--:|--:|--:|")
     missed = []
-    for name, kind, matrices in inputs(args.files):
-        values = torch.cat([matrix.flatten() for matrix in matrices.values()])
-        with tempfile.TemporaryDirectory() as folder:
-            plain = Path(folder) / "plain"
-            save_file(matrices, plain)
-            rounds = [
-                (run_ditk(ditk, plain, args.threads), run_zipnn(values, args.threads))
-                for _ in range(args.rounds)
-            ]
-        tools = list(zip(*rounds, strict=True))
-        size = [runs[0].compressed_bytes / values.nbytes for runs in tools]
-        encode = [values.nbytes / 1e6 / min(run.encode_ms for run in runs) for runs in tools]
-        decode = [values.nbytes / 1e6 / min(run.decode_ms for run in runs) for runs in tools]
+    for name, kind, matrices in inputs(args.files, args.shape):
+        size, encode, decode = race(matrices, args.threads, args.rounds)
         print(
-            f"| {name}, {kind} | {values.nbytes / 1e6:.1f} | {size[0]:.4f} / {size[1]:.4f} "
-            f"| {encode[0]:.2f} / {encode[1]:.2f} | {decode[0]:.1f} / {decode[1]:.1f} "
-            f"| {decode[0] / decode[1]:.1f}× |",
+            f"| {name}, {kind} | {size[0]:.4f} / {size[1]:.4f} | {encode[0]:.2f} / {encode[1]:.2f} "
+            f"| {decode[0]:.1f} / {decode[1]:.1f} | {decode[0] / decode[1]:.1f}× | {decode[2]:.1f} |",
             flush=True,
         )
-        if decode[0] < DECODE_TARGETS[kind] * decode[1] or encode[0] < ENCODE_TARGET:
+        if kind in ("FP8", "BF16") and (size[0] > size[1] or decode[0] < DECODE_TARGET * decode[1]):
             missed.append(f"{name}, {kind}")
     if missed:
-        raise SystemExit(f"a speed target was missed for: {'; '.join(missed)}")
+        raise SystemExit(f"a target was missed for: {'; '.join(missed)}")
 
 
 if __name__ == "__main__":

@@ -1,223 +1,222 @@
 // Decodes Huffman-coded exponents and joins them with their signs and mantissas.
 //
-// For each span, a block's threads count the codewords in their windows, scan the counts to learn where their
-// elements go, decode the windows again into shared memory, and write the elements out in order. The host has
-// checked the spans and gaps against the stream.
+// The index tells each thread where the codewords of its row start, so the stream is followed once, and warps never
+// wait for each other. A warp copies its strip's part of the stream to shared memory, its threads decode their rows
+// there, and it writes the elements out in order.
+//
+// The caller's memory may hold anything. Where a thread writes depends on no data, and what it reads is clamped.
 // ptx: EXPONENT_BITS=4,8
 
 #include "../common/kernel.cuh"
 #include "../common/params/ecf8.h"
 
-constexpr uint32_t kThreads = ECF8_SPAN_WINDOWS;
-constexpr uint32_t kWindowBits = 8 * ECF8_WINDOW_BYTES;
-constexpr uint32_t kWindowWords = ECF8_WINDOW_BYTES / 4;
-constexpr uint32_t kElementBytes = EXPONENT_BITS / 4;
-constexpr uint32_t kExponentsPerWord = 32 / EXPONENT_BITS;
+constexpr uint32_t kWarps = 8;
+constexpr uint32_t kThreads = 32 * kWarps;
+constexpr uint32_t kStripBytes = ECF8_STRIP_ROWS * ECF8_ROW_BYTES;
 // A group is the elements of one 16-byte store. Its exponents take two words, and so do its raw bits.
-constexpr uint32_t kGroupElements = 2 * kExponentsPerWord;
-// Slots count elements from a multiple of this, so that a warp's loads and stores fill whole cache lines.
-constexpr uint32_t kOriginAlignment = 256;
+constexpr uint32_t kRowGroups = ECF8_ROW_BYTES / 16;
+constexpr uint32_t kRowWords = 2 * kRowGroups;
+// A row ends with a whole group, and its thread reads two words ahead.
+constexpr uint32_t kLookaheadBytes = 48;
+// Enough for codewords as long as the exponents that they stand for. A longer part is read where it lies.
+constexpr uint32_t kStagedBytes = kStripBytes / 2;
+// A step gives at least 8 bits of exponents, and takes at most one word of the stream.
+constexpr uint32_t kMostWordsRead = 4 * kRowWords + 2;
+constexpr uint32_t kQuarters = 4 << EXPONENT_BITS;
 
-// A spare word after each window puts neighbouring threads' words in different banks.
-__host__ __device__ constexpr uint32_t padded(uint32_t word) { return word + word / kWindowWords; }
+static_assert(4 * kMostWordsRead + kLookaheadBytes + 16 <= ECF8_PADDING_BYTES, "reads must end in the padding");
+static_assert(kMostWordsRead <= ECF8_STRIP_ROWS * kRowWords, "staged reads must end in the strip");
+
+struct Strip {
+    alignas(16) uint32_t stream[kStagedBytes / 4];
+    // The first exponent of a word is at its top. A spare word puts each row in other banks than the next.
+    uint32_t rows[ECF8_STRIP_ROWS][kRowWords + 1];
+};
 
 struct Shared {
     alignas(16) uint32_t runs[1 << ECF8_INDEX_BITS];
-    alignas(16) uint8_t lengths[256];
-    alignas(8) Ecf8Codeword codewords[256];
-    alignas(16) Ecf8Span spans[ECF8_SPANS_PER_BLOCK + 1];
-    // By slot, packed from bit 0 up.
-    alignas(8) uint32_t exponents[(kOriginAlignment + ECF8_SPAN_ELEMENTS) / kExponentsPerWord];
-    uint32_t stream[padded(kThreads * kWindowWords + ECF8_LOOKAHEAD_BYTES / 4)];
-    uint32_t warp_totals[kThreads / 32];
+    alignas(16) int8_t moves[kQuarters];
+    Strip strips[kWarps];
 };
 
-struct Run {
-    uint32_t exponents, count, length;
-};
+DEVICE uint32_t swap_bytes(uint32_t word) { return __byte_perm(word, 0, 0x0123); }
 
-// Reads the span's stream from a given bit on.
-struct Reader {
-    const Shared& shared;
-    const uint32_t codeword_count;
-    uint32_t bit, high, low;
+// A run with its true width, which is not 0 whatever the table holds.
+DEVICE uint32_t usable(uint32_t run) { return (run & 0xffff0f0c) + 4; }
 
-    DEVICE Reader(const Shared& shared, uint32_t codeword_count, uint32_t bit)
-        : shared(shared), codeword_count(codeword_count), bit(bit), high(word(bit / 32)), low(word(bit / 32 + 1)) {}
-
-    DEVICE uint32_t word(uint32_t index) const { return shared.stream[padded(index)]; }
-
-    // One or more codewords. Bits that are none, which only padding has, are taken for a neighbouring one.
-    DEVICE Run peek() const {
-        const uint32_t bits = __funnelshift_l(low, high, bit);
-        const uint32_t entry = shared.runs[bits >> (32 - ECF8_INDEX_BITS)];
-        const uint32_t payload = entry % (1u << ECF8_COUNT_SHIFT);
-        const uint32_t count = entry % (1u << ECF8_LENGTH_SHIFT) >> ECF8_COUNT_SHIFT;
-        if (count != 0) return {payload, count, entry >> ECF8_LENGTH_SHIFT};
-        uint32_t index = payload;
-#pragma unroll 1
-        while (index + 1 < codeword_count && shared.codewords[index + 1].bits <= bits) ++index;
-        const uint32_t exponent = shared.codewords[index].exponent;
-        return {exponent, 1, shared.lengths[exponent]};
-    }
-
-    // By at most 32 bits.
-    DEVICE void advance(uint32_t length) {
-        const uint32_t next = bit + length;
-        if ((next ^ bit) & 32) {
-            high = low;
-            low = word(next / 32 + 1);
-        }
-        bit = next;
-    }
-};
-
-template <typename Piece>
-DEVICE void copy_together(void* to, const void* from, uint32_t bytes) {
-#pragma unroll 1
-    for (uint32_t piece = threadIdx.x; piece < bytes / uint32_t(sizeof(Piece)); piece += kThreads) {
-        static_cast<Piece*>(to)[piece] = __ldg(static_cast<const Piece*>(from) + piece);
-    }
-}
-
-DEVICE void load_stream(Shared& shared, const uint8_t* stream, uint32_t windows) {
-    const uint32_t vectors = (windows * ECF8_WINDOW_BYTES + ECF8_LOOKAHEAD_BYTES) / 16;
-#pragma unroll 1
-    for (uint32_t vector = threadIdx.x; vector < vectors; vector += kThreads) {
-        const uint4 bytes = __ldg(reinterpret_cast<const uint4*>(stream) + vector);
-        const uint32_t words[4] = {bytes.x, bytes.y, bytes.z, bytes.w};
+DEVICE void load_tables(Shared& shared, const Ecf8Params& p) {
 #pragma unroll
-        for (uint32_t word = 0; word < 4; ++word) {
-            shared.stream[padded(4 * vector) + word] = __byte_perm(words[word], 0, 0x0123);
-        }
+    for (uint32_t first = 0; first < sizeof(shared.runs) / 16; first += kThreads) {
+        const uint4 runs = __ldg(reinterpret_cast<const uint4*>(p.runs) + first + threadIdx.x);
+        reinterpret_cast<uint4*>(shared.runs)[first + threadIdx.x] = {usable(runs.x), usable(runs.y), usable(runs.z),
+                                                                      usable(runs.w)};
+    }
+    if (threadIdx.x < kQuarters / 16) {
+        reinterpret_cast<uint4*>(shared.moves)[threadIdx.x] = __ldg(reinterpret_cast<const uint4*>(p.moves) + threadIdx.x);
     }
 }
 
-// The codewords that start before `end_bit`.
-DEVICE uint32_t count_codewords(Reader reader, uint32_t end_bit) {
-    uint32_t count = 0;
-#pragma unroll 1
-    while (reader.bit + ECF8_INDEX_BITS <= end_bit) {
-        const Run run = reader.peek();
-        count += run.count;
-        reader.advance(run.length);
-    }
-#pragma unroll 1
-    for (; reader.bit < end_bit; ++count) {
-        reader.advance(reader.shared.lengths[reader.peek().exponents % (1u << EXPONENT_BITS)]);
-    }
-    return count;
-}
-
-// The sum of `count` over the threads before this one. Includes a barrier.
-DEVICE uint32_t exclusive_scan(Shared& shared, uint32_t count) {
-    const uint32_t lane = threadIdx.x % 32, warp = threadIdx.x / 32;
-    uint32_t sum = count;
+DEVICE uint32_t inclusive_sum(uint32_t value, uint32_t lane) {
 #pragma unroll
     for (uint32_t distance = 1; distance < 32; distance *= 2) {
-        const uint32_t earlier = __shfl_up_sync(~0u, sum, distance);
-        if (lane >= distance) sum += earlier;
+        const uint32_t earlier = __shfl_up_sync(~0u, value, distance);
+        if (lane >= distance) value += earlier;
     }
-    if (lane == 31) shared.warp_totals[warp] = sum;
-    __syncthreads();
-#pragma unroll
-    for (uint32_t earlier = 0; earlier + 1 < kThreads / 32; ++earlier) {
-        if (earlier < warp) sum += shared.warp_totals[earlier];
-    }
-    return sum - count;
+    return value;
 }
 
-// Decodes the exponents for slots `first` to `end` of `words`, and stores only whole words: a word belongs to the
-// thread that has its first slot, which reads on into the next window to fill it.
-DEVICE void decode_exponents(Reader reader, uint32_t first, uint32_t end, uint32_t* words) {
-    const uint32_t first_owned = (threadIdx.x == 0 ? first : first + kExponentsPerWord - 1) / kExponentsPerWord;
-    uint32_t word = first / kExponentsPerWord, filled_bits = first % kExponentsPerWord * EXPONENT_BITS;
-    uint32_t pending = 0;
-#pragma unroll 1
-    while (word * kExponentsPerWord < end) {
-        const Run run = reader.peek();
-        reader.advance(run.length);
-        const uint32_t overflow = __funnelshift_l(run.exponents, 0, filled_bits);
-        pending |= run.exponents << filled_bits;
-        filled_bits += run.count * EXPONENT_BITS;
-        if (filled_bits >= 32) {
-            if (word >= first_owned) words[word] = pending;
-            ++word;
-            pending = overflow;
-            filled_bits -= 32;
+DEVICE void stage(uint32_t* to, const uint8_t* from, uint32_t bytes, uint32_t lane) {
+    const uint32_t address = __cvta_generic_to_shared(to);
+#pragma unroll
+    for (uint32_t first = 0; first < kStagedBytes; first += 16 * 32) {
+        const uint32_t at = first + 16 * lane;
+        if (at < bytes) {
+            asm volatile("cp.async.cg.shared.global [%0], [%1], 16;" ::"r"(address + at), "l"(from + at) : "memory");
         }
     }
+    // A thread whose row is damaged reads on, and should not find what an earlier block left there.
+    const uint32_t beyond = (bytes + 15) / 16 + lane;
+    if (beyond < kStagedBytes / 16) reinterpret_cast<uint4*>(to)[beyond] = {};
+    asm volatile("cp.async.wait_all;" ::: "memory");
+    __syncwarp();
 }
 
-// Eight bytes of elements from a word of exponents and a word of raw bits.
-DEVICE uint2 join(uint32_t exponents, uint32_t raw) {
+// Fills `words` words of `row`, at least one, from the codewords that start at `bit` of `stream`.
+DEVICE void decode_row(const Shared& shared, const uint32_t* stream, uint32_t bit, uint32_t* row, uint32_t words) {
+    constexpr uint32_t kRowWordIsFull = 32, kStreamWordIsUsed = 32 << 8;
+    stream += bit / 32;
+    uint32_t high = swap_bytes(stream[0]), low = swap_bytes(stream[1]);
+    // Byte 0 counts the bits of exponents that wait to be stored, and byte 1 those of `high` that are used. Runs
+    // have their width and length in the same places, so one addition keeps both counts. Shifts take 5 bits of them.
+    uint32_t counts = bit % 32 << 8;
+    uint32_t older = 0, newer = 0;
+    uint32_t word = 0;
+#pragma unroll 1
+    do {
+        uint32_t bits = __funnelshift_l(low, high, counts >> 8);
+#pragma unroll
+        for (uint32_t step = 0; step < 2; ++step) {
+            const uint32_t run = shared.runs[bits >> (32 - ECF8_INDEX_BITS)];
+            bits = __funnelshift_l(0, bits, run >> 8);
+            older = __funnelshift_l(newer, older, run);
+            newer = __funnelshift_l(run, newer, run);
+            counts += run;
+        }
+        if (counts & kRowWordIsFull) row[word++] = __funnelshift_r(newer, older, counts);
+        if (counts & kStreamWordIsUsed) {
+            high = low;
+            low = swap_bytes(stream[2]);
+            ++stream;
+        }
+        counts &= 0x1f1f;
+    } while (word != words);
+}
+
+// Undoes the permutation of the elements in a word. No move carries from one element into the next.
+DEVICE uint32_t move_back(const Shared& shared, uint32_t elements) {
 #if EXPONENT_BITS == 4
-    const uint32_t even = (raw & 0x80808080) | (exponents << 3 & 0x78787878) | (raw >> 4 & 0x07070707);
-    const uint32_t odd = (raw << 4 & 0x80808080) | (exponents >> 1 & 0x78787878) | (raw & 0x07070707);
+    const uint32_t quarters = elements >> 1 & 0x3f3f3f3f;
+#pragma unroll
+    for (uint32_t byte = 0; byte < 4; ++byte) {
+        elements += uint32_t(shared.moves[__byte_perm(quarters, 0, 0x4440 + byte)]) * (2u << 8 * byte);
+    }
+    return elements;
+#else
+    const uint32_t quarters = elements >> 5 & 0x03ff03ff;
+    return elements + uint32_t(shared.moves[quarters & 0xffff]) * (1u << 5) +
+           uint32_t(shared.moves[quarters >> 16]) * (1u << 21);
+#endif
+}
+
+// Eight bytes of elements from a word of a row and a word of raw bits.
+DEVICE uint2 join(const Shared& shared, uint32_t row_word, uint32_t raw) {
+    const uint32_t exponents = swap_bytes(row_word);
+#if EXPONENT_BITS == 4
+    const uint32_t even = (raw & 0x80808080) | (exponents >> 1 & 0x78787878) | (raw >> 4 & 0x07070707);
+    const uint32_t odd = (raw << 4 & 0x80808080) | (exponents << 3 & 0x78787878) | (raw & 0x07070707);
 #else
     const uint32_t even = (exponents << 7 & 0x80808080) | (raw & 0x7f7f7f7f);
     const uint32_t odd = (raw & 0x80808080) | (exponents >> 1 & 0x7f7f7f7f);
 #endif
-    return {__byte_perm(even, odd, 0x5140), __byte_perm(even, odd, 0x7362)};
+    return {move_back(shared, __byte_perm(even, odd, 0x5140)), move_back(shared, __byte_perm(even, odd, 0x7362))};
 }
 
-// Writes the elements of slots `first` to `end`. `raw` and `out` point at slot 0.
-DEVICE void write_elements(const Shared& shared, const uint8_t* raw, uint8_t* out, uint32_t first, uint32_t end) {
-    const bool aligned = reinterpret_cast<uint64_t>(out) % 16 == 0;
-    const uint32_t first_byte = first * kElementBytes, end_byte = end * kElementBytes;
+// The elements of the group that a lane writes in its turn number `turn`.
+DEVICE uint4 group_of(const Shared& shared, const Strip& strip, uint32_t turn, uint32_t lane, uint2 raw) {
+    const uint32_t* exponents = &strip.rows[turn * (32 / kRowGroups) + lane / kRowGroups][lane % kRowGroups * 2];
+    const uint2 front = join(shared, exponents[0], raw.x), back = join(shared, exponents[1], raw.y);
+    return {front.x, front.y, back.x, back.y};
+}
+
+// For the last strip, and for an output that is not aligned.
+DEVICE void write_bytes(const Shared& shared, const Strip& strip, const uint2* raw, uint8_t* out, uint32_t bytes,
+                        uint32_t lane) {
 #pragma unroll 1
-    for (uint32_t group = threadIdx.x; group * kGroupElements < end; group += kThreads) {
-        if (group < first / kGroupElements) continue;
-        const uint2 raw_bits = __ldg(reinterpret_cast<const uint2*>(raw) + group);
-        const uint2 exponents = reinterpret_cast<const uint2*>(shared.exponents)[group];
-        const uint2 front = join(exponents.x, raw_bits.x), back = join(exponents.y, raw_bits.y);
-        const uint32_t at = 16 * group;
-        if (aligned && at >= first_byte && at + 16 <= end_byte) {
-            *reinterpret_cast<uint4*>(out + at) = {front.x, front.y, back.x, back.y};
-            continue;
-        }
-        const uint32_t words[4] = {front.x, front.y, back.x, back.y};
+    for (uint32_t turn = 0, at = 16 * lane; at < bytes; ++turn, at += 16 * 32) {
+        const uint4 group = group_of(shared, strip, turn, lane, __ldg(raw + at / 16));
+        const uint32_t words[4] = {group.x, group.y, group.z, group.w};
 #pragma unroll
         for (uint32_t byte = 0; byte < 16; ++byte) {
-            if (at + byte >= first_byte && at + byte < end_byte) out[at + byte] = words[byte / 4] >> byte % 4 * 8;
+            if (at + byte < bytes) out[at + byte] = words[byte / 4] >> byte % 4 * 8;
         }
     }
 }
 
-DEVICE void decode_span(Shared& shared, const Ecf8Params& p, Ecf8Span span, Ecf8Span next) {
-    const uint32_t windows = next.window - span.window;
-    const uint32_t first = span.element % kOriginAlignment, end = first + uint32_t(next.element - span.element);
-    const bool has_window = threadIdx.x < windows;
-    const uint32_t window_bit = threadIdx.x * kWindowBits;
-    const uint32_t start_bit = has_window ? window_bit + __ldg(p.gaps + span.window + threadIdx.x) : 0;
-    load_stream(shared, p.stream + span.window * ECF8_WINDOW_BYTES, windows);
-    __syncthreads();
+DEVICE void decode_strip(const Shared& shared, Strip& strip, const Ecf8Params& p, uint64_t index, uint32_t lane) {
+    const uint64_t first_bit = min(__ldg(p.strip_starts + index), p.stream_bits);
+    const uint32_t row_bits = __ldg(p.row_bits + index * ECF8_STRIP_ROWS + lane);
+    const uint32_t bytes = min(p.out_bytes - index * kStripBytes, uint64_t(kStripBytes));
+    const uint2* raw = reinterpret_cast<const uint2*>(p.raw + index * (kStripBytes / 2));
+    uint8_t* out = p.out + index * kStripBytes;
 
-    // The first and last groups are read whole, though the span may not reach one of their words.
-    if (threadIdx.x == 0) {
-        shared.exponents[first / kGroupElements * 2] = 0;
-        shared.exponents[(end - 1) / kGroupElements * 2 + 1] = 0;
+    // Asked for now, the raw bits arrive while the exponents are decoded.
+    const bool is_whole = bytes == kStripBytes && reinterpret_cast<uint64_t>(out) % 16 == 0;
+    uint2 raw_groups[kRowGroups] = {};
+    if (is_whole) {
+#pragma unroll
+        for (uint32_t turn = 0; turn < kRowGroups; ++turn) raw_groups[turn] = __ldg(raw + 32 * turn + lane);
     }
-    const Reader reader(shared, p.codeword_count, start_bit);
-    const uint32_t count = has_window ? count_codewords(reader, window_bit + kWindowBits) : 0;
-    const uint32_t slot = first + exclusive_scan(shared, count);
-    // The stream's last window also counts its padding.
-    if (has_window) decode_exponents(reader, slot, min(slot + count, end), shared.exponents);
-    __syncthreads();
 
-    const uint64_t origin = span.element - first;
-    write_elements(shared, p.raw + origin * EXPONENT_BITS / 8, p.out + origin * kElementBytes, first, end);
+    // Bits count from the 16 bytes in which the strip starts.
+    const uint8_t* stream = p.stream + first_bit / 128 * 16;
+    const uint32_t left = min(p.stream_bits - first_bit, uint64_t(1) << 30);
+    const uint32_t sum = inclusive_sum(row_bits, lane);
+    const uint32_t bit = first_bit % 128 + min(sum - row_bits, left);
+    const uint32_t stream_bytes = (first_bit % 128 + min(__shfl_sync(~0u, sum, 31), left)) / 8 + kLookaheadBytes;
+    const uint32_t groups = (bytes + 15) / 16, before = lane * kRowGroups;
+    const uint32_t words = 2 * min(groups - min(before, groups), kRowGroups);
+    if (stream_bytes <= kStagedBytes) {
+        stage(strip.stream, stream, stream_bytes, lane);
+        if (words > 0) decode_row(shared, strip.stream, bit, strip.rows[lane], words);
+    } else if (words > 0) {
+        decode_row(shared, reinterpret_cast<const uint32_t*>(stream), bit, strip.rows[lane], words);
+    }
+    __syncwarp();
+
+    if (is_whole) {
+#pragma unroll
+        for (uint32_t turn = 0; turn < kRowGroups; ++turn) {
+            reinterpret_cast<uint4*>(out)[32 * turn + lane] = group_of(shared, strip, turn, lane, raw_groups[turn]);
+        }
+    } else {
+        write_bytes(shared, strip, raw, out, bytes, lane);
+    }
+    __syncwarp();
 }
 
-KERNEL(kThreads) decode(const Ecf8Params p) {
-    __shared__ Shared shared;
-    copy_together<uint4>(shared.runs, p.runs, sizeof(shared.runs));
-    copy_together<uint4>(shared.lengths, p.lengths, sizeof(shared.lengths));
-    copy_together<uint2>(shared.codewords, p.codewords, p.codeword_count * sizeof(Ecf8Codeword));
-    const uint64_t first = uint64_t(blockIdx.x) * ECF8_SPANS_PER_BLOCK;
-    const uint32_t spans = min(p.span_count - first, uint64_t(ECF8_SPANS_PER_BLOCK));
-    copy_together<uint4>(shared.spans, p.spans + first, (spans + 1) * sizeof(Ecf8Span));
+DYNAMIC_SHARED(decode, sizeof(Shared))
+
+// Three blocks fill the shared memory of an H100's multiprocessor.
+KERNEL(kThreads, 3) decode(const Ecf8Params p) {
+    extern __shared__ __align__(16) char memory[];
+    Shared& shared = *reinterpret_cast<Shared*>(memory);
+    load_tables(shared, p);
     __syncthreads();
+    const uint32_t warp = threadIdx.x / 32;
 #pragma unroll 1
-    for (uint32_t span = 0; span < spans; ++span) decode_span(shared, p, shared.spans[span], shared.spans[span + 1]);
+    for (uint32_t strip = warp; strip < ECF8_STRIPS_PER_BLOCK; strip += kWarps) {
+        const uint64_t index = uint64_t(blockIdx.x) * ECF8_STRIPS_PER_BLOCK + strip;
+        if (index * kStripBytes >= p.out_bytes) break;
+        decode_strip(shared, shared.strips[warp], p, index, threadIdx.x % 32);
+    }
 }

@@ -7,9 +7,13 @@
 mod authors;
 
 use arbitrary::{Result, Unstructured};
-use dit_kernels::ecf8::{Compressed, Format, PublishedUnit};
+use dit_kernels::ecf8::{Compressed, Format, PublishedUnit, decode_indexed};
+use dit_kernels::{Buffer, Cpu, Layout};
 use dit_kernels_fuzz::mostly;
 use dit_kernels_weights::{Checkpoint, OnCpu, compress};
+
+/// The first two are those of version 1 and of the authors.
+const FORMATS: [Format; 4] = [Format::F8E4M3, Format::BF16, Format::F8E5M2, Format::F16];
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let input = &mut Unstructured::new(bytes);
@@ -25,21 +29,36 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 });
 
 fn decode(bytes: Vec<u8>) -> Option<Vec<u8>> {
-    Compressed::from_bytes(bytes).ok()?.to_vec().ok()
+    let tensor = Compressed::from_bytes(bytes).ok()?;
+    let (values, indexed) = (tensor.to_vec().ok(), tensor.to_indexed().ok());
+    assert!(
+        indexed.and_then(|indexed| decode_from_index(tensor.format(), &indexed, tensor.decoded_size()))
+            == values
+    );
+    values
 }
 
-/// Up to `most` elements, an even number, whose exponents thin out geometrically.
-fn tensor(input: &mut Unstructured, most: usize) -> Result<(Format, Vec<u8>)> {
-    let format = *input.choose(&[Format::F8E4M3, Format::BF16])?;
+fn decode_from_index(format: Format, indexed: &[u8], size: usize) -> Option<Vec<u8>> {
+    let (cpu, flat) = (Cpu::new(), |len| Layout::bhsd([1, 1, 1, len]));
+    let (bytes, mut out) = (Buffer::from_slice(&cpu, indexed).unwrap(), Buffer::zeros(&cpu, size).unwrap());
+    decode_indexed(&cpu, format, bytes.view(flat(indexed.len())).unwrap(), out.view_mut(flat(size)).unwrap())
+        .ok()?;
+    out.to_vec().ok()
+}
+
+/// Up to `most` elements, an even number, whose exponents thin out geometrically. Some bits of the mantissas may be
+/// fixed, which makes a permutation worth having.
+fn tensor(input: &mut Unstructured, formats: &[Format], most: usize) -> Result<(Format, Vec<u8>)> {
+    let (format, fixed) = (*input.choose(formats)?, *input.choose(&[0, 0x44, 0x66])?);
     let len = input.int_in_range(0..=most / 2)? >> input.int_in_range(0..=8)?;
     let (centre, spread): (u8, u8) = input.arbitrary()?;
     let mut rng = fastrand::Rng::with_seed(input.arbitrary::<u8>()?.into());
     let mut values = Vec::new();
     for _ in 0..2 * len {
-        let noise = rng.u16(..);
+        let noise = rng.u16(..) | fixed;
         let exponent = centre.wrapping_add((rng.u32(..).trailing_zeros() * u32::from(spread) / 64) as u8);
-        match format {
-            Format::BF16 => values.extend((noise & 0x807F | u16::from(exponent % 240) << 7).to_le_bytes()),
+        match format.size() {
+            2 => values.extend((noise & 0x807F | u16::from(exponent % 240) << 7).to_le_bytes()),
             _ => values.push(noise as u8 & 0x87 | (exponent & 15) << 3),
         }
     }
@@ -61,17 +80,22 @@ fn damage(input: &mut Unstructured, bytes: &mut Vec<u8>) -> Result<()> {
 }
 
 fn our_stream(input: &mut Unstructured) -> Result<()> {
-    let (format, mut values) = tensor(input, 120_000)?;
+    let (format, mut values) = tensor(input, &FORMATS, 120_000)?;
     values.extend(input.arbitrary::<[u8; 2]>()?.iter().take(format.size()));
-    let mut bytes = Compressed::encode(format, &values).unwrap().as_bytes().to_vec();
-    assert!(decode(bytes.clone()) == Some(values));
+    let version = input.int_in_range(format.first_version()..=2)?;
+    let tensor = Compressed::encode_up_to(format, &values, version).unwrap();
+    let (mut bytes, mut indexed) = (tensor.as_bytes().to_vec(), tensor.to_indexed().unwrap());
+    assert!(decode(bytes.clone()).unwrap() == values);
+    assert!(decode_from_index(format, &indexed, values.len()).unwrap() == values);
     damage(input, &mut bytes)?;
     decode(bytes);
+    damage(input, &mut indexed)?;
+    decode_from_index(format, &indexed, values.len());
     Ok(())
 }
 
 fn published_stream(input: &mut Unstructured) -> Result<()> {
-    let (format, values) = tensor(input, 1000)?;
+    let (format, values) = tensor(input, &FORMATS[..2], 1000)?;
     let len = values.len() / format.size();
     let code = authors::huffman(&authors::exponents_of(format, &values), input.arbitrary()?);
     if len == 0 {
@@ -96,8 +120,8 @@ fn published_stream(input: &mut Unstructured) -> Result<()> {
 }
 
 fn file(input: &mut Unstructured) -> Result<()> {
-    let (format, values) = tensor(input, 1000)?;
-    let (dtype, size) = (if format == Format::BF16 { "BF16" } else { "F8_E4M3" }, values.len());
+    let (format, values) = tensor(input, &FORMATS, 1000)?;
+    let (dtype, size) = (format!("{format:?}").replace("F8", "F8_"), values.len());
     let header = format!(
         r#"{{"w":{{"dtype":"{dtype}","shape":[{}],"data_offsets":[0,{size}]}}}}"#,
         size / format.size()

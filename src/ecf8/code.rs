@@ -7,6 +7,8 @@ use super::format::Format;
 pub(super) const MAX_LENGTH: u8 = 32;
 /// The most codewords that a code may have.
 pub(super) const MAX_CODEWORDS: usize = 256;
+/// The size of a stored codeword.
+pub(super) const CODEWORD_BYTES: usize = 6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Codeword {
@@ -61,6 +63,23 @@ impl Code {
         Ok(Self(words))
     }
 
+    /// The code that [`Self::write`] put in exactly these bytes.
+    pub fn read(format: Format, bytes: &[u8]) -> Result<Self> {
+        let word = |&[a, b, c, d, length, exponent]: &[u8; CODEWORD_BYTES]| Codeword {
+            bits: u32::from_le_bytes([a, b, c, d]),
+            length,
+            exponent,
+        };
+        Self::new(format, bytes.as_chunks().0.iter().map(word).collect())
+    }
+
+    pub fn write(&self, bytes: &mut [u8]) {
+        for (entry, word) in bytes.chunks_mut(CODEWORD_BYTES).zip(&self.0) {
+            entry[..4].copy_from_slice(&word.bits.to_le_bytes());
+            entry[4..].copy_from_slice(&[word.length, word.exponent]);
+        }
+    }
+
     /// The canonical code that is shortest for `counts` among those with at most `limit` bits a codeword.
     pub fn optimal(counts: &[u64; 256], limit: u8) -> Self {
         let mut used: Vec<_> = (0..=u8::MAX).filter(|&exponent| counts[usize::from(exponent)] > 0).collect();
@@ -93,7 +112,7 @@ impl Code {
     }
 
     /// The index of the last codeword that is not above `bits`, or 0.
-    pub fn floor(&self, bits: u32) -> usize {
+    fn floor(&self, bits: u32) -> usize {
         self.0.partition_point(|word| word.bits <= bits).saturating_sub(1)
     }
 

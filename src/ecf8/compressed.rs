@@ -4,9 +4,11 @@ use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 
-use super::code::{Code, Codeword};
+use super::code::{CODEWORD_BYTES, Code};
+use super::decode::Parts;
 use super::error::{Error, Result, ensure_intact};
 use super::format::Format;
+use super::permutation::Permutation;
 use super::stream::Mark;
 use crate::memory::zeroed_vec;
 
@@ -14,7 +16,6 @@ use crate::memory::zeroed_vec;
 pub(super) const TILE_BITS: usize = 8 * 4096;
 
 const HEADER_BYTES: usize = 20;
-const CODEWORD_BYTES: usize = 6;
 const TILE_ENTRY_BYTES: usize = 4;
 /// The total is padded to a multiple of this, so that whatever follows it in a file stays aligned.
 const ALIGNMENT: usize = 8;
@@ -23,6 +24,7 @@ const ALIGNMENT: usize = 8;
 #[derive(Debug, Clone, Copy)]
 struct Header {
     format: Format,
+    is_permuted: bool,
     len: usize,
     stream_bits: usize,
     codewords: usize,
@@ -33,18 +35,15 @@ impl Header {
         let size = bytes.len();
         ensure_intact!(size >= HEADER_BYTES, "there are {size} bytes, expected at least {HEADER_BYTES}");
         let (len, stream_bits) = (read_le(&bytes[..8]), read_le(&bytes[8..16]));
-        let format = match read_le(&bytes[16..18]) {
-            4 => Format::F8E4M3,
-            8 => Format::BF16,
-            width => return Err(Error::Damaged(format!("exponents have {width} bits, expected 4 or 8"))),
-        };
+        let (format, is_permuted) = Format::from_tag(&bytes[16..18])?;
         // Bounding the claims by the bytes at hand also keeps the sums in `sections` from overflowing.
         let plausible = |claim: u64| usize::try_from(claim).ok().filter(|claim| claim / 8 <= size);
         let (Some(len), Some(stream_bits)) = (plausible(len), plausible(stream_bits)) else {
             let claim = format!("{len} elements with {stream_bits} bits of codewords");
             return Err(Error::Damaged(format!("{size} bytes cannot hold {claim}")));
         };
-        let header = Self { format, len, stream_bits, codewords: read_le(&bytes[18..20]) as usize };
+        let header =
+            Self { format, is_permuted, len, stream_bits, codewords: read_le(&bytes[18..20]) as usize };
         ensure_intact!(
             size == header.total_bytes(),
             "there are {size} bytes, expected {}",
@@ -56,17 +55,18 @@ impl Header {
     fn write(self, bytes: &mut [u8]) {
         write_le(&mut bytes[..8], self.len);
         write_le(&mut bytes[8..16], self.stream_bits);
-        write_le(&mut bytes[16..18], self.format.half_bits());
+        bytes[16..18].copy_from_slice(&self.format.tag(self.is_permuted));
         write_le(&mut bytes[18..20], self.codewords);
     }
 
-    /// Where the code, the tile index, the raw bits and the stream lie.
-    fn sections(self) -> [Range<usize>; 4] {
+    /// Where the code, the tile index, the raw bits, the stream and the permutation lie.
+    fn sections(self) -> [Range<usize>; 5] {
         let sizes = [
             self.codewords * CODEWORD_BYTES,
             self.stream_bits.div_ceil(TILE_BITS) * TILE_ENTRY_BYTES,
             self.format.raw_len(self.len),
             self.stream_bits.div_ceil(8),
+            if self.is_permuted { Permutation::BYTES } else { 0 },
         ];
         let mut end = HEADER_BYTES;
         sizes.map(|size| {
@@ -76,16 +76,16 @@ impl Header {
     }
 
     fn total_bytes(self) -> usize {
-        let [.., stream] = self.sections();
-        stream.end.next_multiple_of(ALIGNMENT)
+        let [.., last] = self.sections();
+        last.end.next_multiple_of(ALIGNMENT)
     }
 }
 
-fn read_le(field: &[u8]) -> u64 {
+pub(super) fn read_le(field: &[u8]) -> u64 {
     field.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
 
-fn write_le(field: &mut [u8], value: usize) {
+pub(super) fn write_le(field: &mut [u8], value: usize) {
     field.copy_from_slice(&(value as u64).to_le_bytes()[..field.len()]);
 }
 
@@ -95,6 +95,7 @@ pub struct Compressed {
     bytes: Vec<u8>,
     header: Header,
     code: Code,
+    permutation: Option<Permutation>,
     marks: Vec<Mark>,
 }
 
@@ -104,15 +105,13 @@ impl Compressed {
     /// No input makes decoding unsafe, but there is no checksum at this level: a changed mantissa goes unnoticed.
     pub fn from_bytes(bytes: Vec<u8>) -> Result<Self> {
         let header = Header::parse(&bytes)?;
-        let [code, index, ..] = header.sections();
-        let words = bytes[code].chunks(CODEWORD_BYTES).map(|entry| Codeword {
-            bits: read_le(&entry[..4]) as u32,
-            length: entry[4],
-            exponent: entry[5],
-        });
-        let code = Code::new(header.format, words.collect())?;
+        let [code, index, .., permutation] = header.sections();
+        let code = Code::read(header.format, &bytes[code])?;
+        let permutation = bytes[permutation].first_chunk();
+        let permutation =
+            permutation.map(|bytes| Permutation::from_bytes(header.format, bytes)).transpose()?;
         let marks = parse_index(&bytes[index], header, code.longest())?;
-        Ok(Self { bytes, header, code, marks })
+        Ok(Self { bytes, header, code, permutation, marks })
     }
 
     /// The compressed form, to be saved.
@@ -125,6 +124,11 @@ impl Compressed {
         self.header.format
     }
 
+    /// The first version of the format that can hold it: 1 or 2.
+    pub fn version(&self) -> u32 {
+        if self.header.is_permuted { 2 } else { self.header.format.first_version() }
+    }
+
     /// The size of the decoded tensor in bytes.
     pub fn decoded_size(&self) -> usize {
         self.header.len * self.header.format.size()
@@ -135,17 +139,25 @@ impl Compressed {
     pub(super) fn assemble(
         format: Format,
         code: &Code,
+        permutation: Option<Permutation>,
         end: Mark,
         fill: impl FnOnce(&mut [u8], &mut [u8]) -> Result<Vec<Mark>>,
     ) -> Result<Self> {
-        let header = Header { format, len: end.element, stream_bits: end.bit, codewords: code.words().len() };
+        let is_permuted = permutation.is_some();
+        let header = Header {
+            format,
+            is_permuted,
+            len: end.element,
+            stream_bits: end.bit,
+            codewords: code.words().len(),
+        };
         let mut bytes = zeroed_vec(header.total_bytes())?;
         header.write(&mut bytes);
-        let [words, index, raw, stream] =
+        let [words, index, raw, stream, permuted] =
             bytes.get_disjoint_mut(header.sections()).expect("sections follow one another within the total");
-        for (entry, word) in words.chunks_mut(CODEWORD_BYTES).zip(code.words()) {
-            entry[..4].copy_from_slice(&word.bits.to_le_bytes());
-            entry[4..].copy_from_slice(&[word.length, word.exponent]);
+        code.write(words);
+        if let Some(permutation) = permutation {
+            permuted.copy_from_slice(&permutation.to_bytes());
         }
         let mut marks = fill(raw, stream)?;
         marks.resize(index.len() / TILE_ENTRY_BYTES + 1, end);
@@ -165,14 +177,10 @@ impl Compressed {
         &self.marks
     }
 
-    pub(super) fn raw(&self) -> &[u8] {
-        let [.., raw, _] = self.header.sections();
-        &self.bytes[raw]
-    }
-
-    pub(super) fn stream(&self) -> &[u8] {
-        let [.., stream] = self.header.sections();
-        &self.bytes[stream]
+    pub(super) fn parts(&self) -> Parts<'_> {
+        let [.., raw, stream, _] = self.header.sections();
+        let (raw, stream) = (&self.bytes[raw], &self.bytes[stream]);
+        Parts { format: self.header.format, code: &self.code, permutation: self.permutation, raw, stream }
     }
 }
 

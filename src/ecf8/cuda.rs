@@ -1,40 +1,32 @@
-//! Laying a tensor out for csrc/weights/ecf8.cu, and launching that.
-//!
-//! A file marks a codeword every 4096 bytes, but a GPU needs one for every thread. They are found here, by
-//! following the whole stream, which also proves that the kernel will stay within its buffers.
+//! A GPU as a [`Decoder`]: it holds the indexed form, and launches the kernel on that.
 
 use std::borrow::Cow;
 
-use rayon::prelude::*;
-
-use super::code::Code;
-use super::compressed::{Compressed, TILE_BITS};
+use super::compressed::Compressed;
 use super::decoder::{Decoder, Residence};
-use super::error::Result;
+use super::error::{Error, Result};
 use super::format::Format;
-use super::runs::{Run, RunTable};
-use super::stream::{Mark, Reader};
+use super::indexed::{ALIGNMENT, PADDING_BYTES, ROW_BYTES, STRIP_ROWS, Sections, decode_on_host};
+use super::runs::INDEX_BITS;
 use crate::cuda::params::ecf8::{
-    ECF8_COUNT_SHIFT, ECF8_INDEX_BITS, ECF8_LENGTH_SHIFT, ECF8_LOOKAHEAD_BYTES, ECF8_SPAN_ELEMENTS,
-    ECF8_SPAN_WINDOWS, ECF8_SPANS_PER_BLOCK, ECF8_WINDOW_BYTES, Ecf8Codeword, Ecf8Params, Ecf8Span,
+    ECF8_INDEX_BITS, ECF8_PADDING_BYTES, ECF8_ROW_BYTES, ECF8_STRIP_ROWS, ECF8_STRIPS_PER_BLOCK, Ecf8Params,
 };
 use crate::cuda::{Cuda, Kernel};
-use crate::memory::Buffer;
+use crate::memory::{Buffer, zeroed_vec};
 
-const WINDOW_BITS: usize = 8 * ECF8_WINDOW_BYTES as usize;
-const CACHE_LINE_BYTES: usize = 128;
-
-// SAFETY: it is two integers of one size, so it has no padding.
-unsafe impl bytemuck::NoUninit for Ecf8Codeword {}
-// SAFETY: as above.
-unsafe impl bytemuck::NoUninit for Ecf8Span {}
+const _: () = assert!(
+    ECF8_INDEX_BITS as usize == INDEX_BITS
+        && ECF8_ROW_BYTES as usize == ROW_BYTES
+        && ECF8_STRIP_ROWS as usize == STRIP_ROWS
+        && ECF8_PADDING_BYTES as usize == PADDING_BYTES
+);
 
 /// A tensor on a GPU.
 pub struct Uploaded {
     kernel: Kernel,
-    /// Complete but for `out`.
-    params: Ecf8Params,
-    memory: Buffer<u8, Cuda>,
+    format: Format,
+    decoded_size: usize,
+    indexed: Buffer<u8, Cuda>,
 }
 
 impl Decoder for Cuda {}
@@ -43,132 +35,70 @@ impl Residence for Cuda {
     type Tensor = Uploaded;
 
     fn upload(&self, tensor: Cow<Compressed>) -> Result<Uploaded> {
-        let module = match tensor.format() {
-            Format::F8E4M3 => "ecf8_4",
-            Format::BF16 => "ecf8_8",
-        };
-        let kernel = self.kernel(module, "decode")?;
-        let code = tensor.code();
-        let windows = find_windows(&tensor)?;
-        let span_starts = group_into_spans(&windows);
-        let words: Vec<_> = code
-            .words()
-            .iter()
-            .map(|word| Ecf8Codeword { bits: word.bits, exponent: word.exponent.into() })
-            .collect();
-        let gaps: Vec<_> = windows.iter().map(|window| window.gap).collect();
-        let (image, offsets) = concatenate([
-            bytemuck::cast_slice(&pack_runs(code, tensor.format())),
-            &code.lengths(),
-            bytemuck::cast_slice(&words),
-            bytemuck::cast_slice(&span_starts),
-            &gaps,
-            tensor.raw(),
-            tensor.stream(),
-            // The rest of the last window, and what is read beyond it.
-            &[0; (ECF8_WINDOW_BYTES + ECF8_LOOKAHEAD_BYTES) as usize],
-        ]);
-        let memory = Buffer::from_slice(self, &image)?;
-        let [runs, lengths, codewords, spans, gaps, raw, stream, _] = offsets.map(|at| memory.address() + at);
-        let (span_count, codeword_count) = (span_starts.len() as u64 - 1, words.len() as u32);
-        let params = Ecf8Params {
-            runs,
-            lengths,
-            codewords,
-            spans,
-            gaps,
-            raw,
-            stream,
-            out: 0,
-            span_count,
-            codeword_count,
-        };
-        Ok(Uploaded { kernel, params, memory })
+        let (format, decoded_size) = (tensor.format(), tensor.decoded_size());
+        let indexed = Buffer::from_slice(self, &tensor.to_indexed()?)?;
+        Ok(Uploaded { kernel: self.decoder(format)?, format, decoded_size, indexed })
+    }
+
+    fn download(tensor: &Uploaded) -> Result<Compressed> {
+        let mut values = zeroed_vec(tensor.decoded_size)?;
+        if !values.is_empty() {
+            decode_on_host(tensor.format, &tensor.indexed.to_vec()?, &mut values)?;
+        }
+        Compressed::encode(tensor.format, &values)
     }
 
     fn resident_size(tensor: &Uploaded) -> usize {
-        tensor.memory.len()
+        tensor.indexed.len()
     }
 
     unsafe fn decode(&self, tensor: &Uploaded, out: u64) -> Result<()> {
-        let blocks = tensor.params.span_count.div_ceil(ECF8_SPANS_PER_BLOCK.into()) as usize;
-        // SAFETY: `upload` derived the spans and gaps from the stream, so that they add up to the tensor's
-        // elements and keep to the kernel's limits. The caller vouches for `out`.
-        Ok(unsafe { self.launch(&tensor.kernel, [blocks, 1, 1], &[&Ecf8Params { out, ..tensor.params }]) }?)
+        let Uploaded { kernel, format, decoded_size, indexed } = tensor;
+        // SAFETY: `upload` made the buffer for this format and size, and the caller vouches for `out`.
+        unsafe {
+            self.launch_decoder(kernel, *format, (indexed.address(), indexed.len()), (out, *decoded_size))
+        }
+    }
+
+    unsafe fn decode_indexed(&self, format: Format, indexed: (u64, usize), out: (u64, usize)) -> Result<()> {
+        if !indexed.0.is_multiple_of(ALIGNMENT as u64) {
+            return Err(Error::Invalid(format!("the compressed tensor is not aligned to {ALIGNMENT} bytes")));
+        }
+        // SAFETY: the caller's duties are the same, and the alignment has just been checked.
+        unsafe { self.launch_decoder(&self.decoder(format)?, format, indexed, out) }
     }
 }
 
-/// The codewords that start in one thread's part of the stream.
-#[derive(Debug, Clone, Copy, Default)]
-struct Window {
-    /// The bits before the first.
-    gap: u8,
-    count: u16,
-}
+impl Cuda {
+    fn decoder(&self, format: Format) -> Result<Kernel> {
+        Ok(self.kernel(if format.size() == 1 { "ecf8_4" } else { "ecf8_8" }, "decode")?)
+    }
 
-/// The windows up to the last that has a codeword. Fails unless the stream agrees with the tensor's index.
-fn find_windows(tensor: &Compressed) -> Result<Vec<Window>> {
-    let mut table = RunTable::empty();
-    let reader = Reader::new(tensor.stream(), tensor.code(), &mut table);
-    let marks = tensor.marks();
-    let mut windows = vec![Window::default(); (marks.len() - 1) * (TILE_BITS / WINDOW_BITS)];
-    windows.par_chunks_mut(TILE_BITS / WINDOW_BITS).enumerate().try_for_each(|(tile, windows)| {
-        let (mut at, end) = (marks[tile], marks[tile + 1]);
-        for (window, first_bit) in windows.iter_mut().zip((tile * TILE_BITS..).step_by(WINDOW_BITS)) {
-            let next = reader.skip(at, Mark { bit: first_bit + WINDOW_BITS, ..end })?;
-            *window = Window { gap: (at.bit % WINDOW_BITS) as u8, count: (next.element - at.element) as u16 };
-            at = next;
-        }
-        at.expect(end, tile)
-    })?;
-    windows.truncate(windows.iter().rposition(|window| window.count > 0).map_or(0, |last| last + 1));
-    Ok(windows)
-}
-
-/// The first window and element of each span, then the totals.
-fn group_into_spans(windows: &[Window]) -> Vec<Ecf8Span> {
-    let mut starts: Vec<Ecf8Span> = Vec::new();
-    let mut element = 0;
-    for (index, window) in (0..).zip(windows) {
-        let end = element + u64::from(window.count);
-        let fits = |span: &Ecf8Span| {
-            index - span.window < ECF8_SPAN_WINDOWS.into() && end - span.element <= ECF8_SPAN_ELEMENTS.into()
+    /// # Safety
+    ///
+    /// As for [`Residence::decode_indexed`]. `kernel` is that of `format`, and the address of the bytes is aligned.
+    unsafe fn launch_decoder(
+        &self,
+        kernel: &Kernel,
+        format: Format,
+        (address, size): (u64, usize),
+        (out, decoded_size): (u64, usize),
+    ) -> Result<()> {
+        let sections = Sections::new(format, decoded_size);
+        let at = |offset: usize| address + offset as u64;
+        let params = Ecf8Params {
+            runs: at(sections.runs.start),
+            moves: at(sections.moves.start),
+            strip_starts: at(sections.strip_starts.start),
+            row_bits: at(sections.row_bits.start),
+            raw: at(sections.raw.start),
+            stream: at(sections.stream_start),
+            out,
+            stream_bits: 8 * (size - sections.stream_start - PADDING_BYTES) as u64,
+            out_bytes: decoded_size as u64,
         };
-        if !starts.last().is_some_and(fits) {
-            starts.push(Ecf8Span { window: index, element });
-        }
-        element = end;
+        let blocks = sections.strip_count.div_ceil(ECF8_STRIPS_PER_BLOCK as usize);
+        // SAFETY: the sections lie within `size`, and the kernel keeps to them and to `out` whatever they hold.
+        Ok(unsafe { self.launch(kernel, [blocks, 1, 1], &[&params]) }?)
     }
-    starts.push(Ecf8Span { window: windows.len() as u64, element });
-    starts
-}
-
-/// The run table in the form that csrc/common/params/ecf8.h describes.
-fn pack_runs(code: &Code, format: Format) -> Vec<u32> {
-    let width = format.half_bits();
-    let pack = |(index, run): (u32, &Run)| {
-        if run.count == 0 {
-            return code.floor(index << (32 - ECF8_INDEX_BITS)) as u32;
-        }
-        let exponents =
-            run.exponents.iter().rev().fold(0, |packed, &exponent| packed << width | u32::from(exponent));
-        exponents | u32::from(run.count) << ECF8_COUNT_SHIFT | u32::from(run.bits) << ECF8_LENGTH_SHIFT
-    };
-    let mut table = RunTable::empty();
-    (0..)
-        .zip(table.fill(code, ECF8_INDEX_BITS as usize, ECF8_COUNT_SHIFT as usize / width))
-        .map(pack)
-        .collect()
-}
-
-/// The arrays end to end, each padded with zeros to whole cache lines, and where they start.
-fn concatenate<const N: usize>(arrays: [&[u8]; N]) -> (Vec<u8>, [u64; N]) {
-    let mut image = Vec::with_capacity(arrays.iter().map(|array| array.len() + CACHE_LINE_BYTES).sum());
-    let offsets = arrays.map(|array| {
-        let offset = image.len() as u64;
-        image.extend_from_slice(array);
-        image.resize(image.len().next_multiple_of(CACHE_LINE_BYTES), 0);
-        offset
-    });
-    (image, offsets)
 }

@@ -5,8 +5,14 @@
 //! decodes several tiles at once, each in a *lane*. The exponents go straight to the output and are joined
 //! there while they are still in the cache, so that no other memory is needed.
 
+use std::ops::Range;
+
+use super::code::Code;
 use super::compressed::Compressed;
 use super::error::{Error, Result};
+use super::format::Format;
+use super::join::Joiner;
+use super::permutation::Permutation;
 use super::runs::{INDEX_BITS, RUN_CAPACITY, Run, RunTable};
 use super::stream::{LOOKUPS_PER_LOAD, Mark, Reader, peek};
 use crate::memory::zeroed_vec;
@@ -16,20 +22,41 @@ const LANES: usize = 6;
 /// Fewer tiles than this take less time to decode than a sleeping thread takes to wake.
 const PARALLEL_TILES: usize = 4 * LANES;
 
+/// What decoding reads, apart from the marks.
+#[derive(Clone, Copy)]
+pub(super) struct Parts<'a> {
+    pub format: Format,
+    pub code: &'a Code,
+    pub permutation: Option<Permutation>,
+    pub raw: &'a [u8],
+    pub stream: &'a [u8],
+}
+
+/// Gives the start of a tile, and for the number of tiles the end of the last. Its elements rise from 0 to the length.
+type Marks<'a> = &'a (dyn Fn(usize) -> Mark + Sync);
+
+/// Decodes `tiles` tiles into `out`, which they fill, on the current rayon thread pool.
+pub(super) fn decode(parts: Parts, tiles: usize, mark: Marks, out: &mut [u8]) -> Result<()> {
+    let Parts { format, code, permutation, raw, stream } = parts;
+    let mut table = RunTable::empty();
+    let (reader, joiner) = (Reader::new(stream, code, &mut table), Joiner::new(format, raw, permutation));
+    Decoder { format, mark, reader, joiner }.decode_tiles(0..tiles, out)
+}
+
 impl Compressed {
     /// Decodes into `out`, which has [`Self::decoded_size`] bytes, on the current rayon thread pool.
     ///
     /// Nothing is allocated. If the stream turns out to be damaged, `out` is left with arbitrary bytes.
     pub fn decode(&self, out: &mut [u8]) -> Result<()> {
         Error::expect_output_size(out.len(), self.decoded_size())?;
-        let mut table = RunTable::empty();
-        let reader = Reader::new(self.stream(), self.code(), &mut table);
-        Decoder { tensor: self, reader }.decode_tiles(0, self.marks(), out)
+        let marks = self.marks();
+        decode(self.parts(), marks.len() - 1, &|tile| marks[tile], out)
     }
 
     /// Decodes into new memory.
     pub fn to_vec(&self) -> Result<Vec<u8>> {
         let mut values = zeroed_vec(self.decoded_size())?;
+        ask_for_huge_pages(&mut values);
         self.decode(&mut values)?;
         Ok(values)
     }
@@ -37,6 +64,26 @@ impl Compressed {
     /// Whether decoding uses more than the calling thread.
     pub(super) fn is_worth_sharing(&self) -> bool {
         self.marks().len() > PARALLEL_TILES
+    }
+}
+
+/// Mapping fresh memory in small pages takes longer than decoding into it.
+#[cfg_attr(any(not(target_os = "linux"), miri), expect(unused_variables))]
+fn ask_for_huge_pages(fresh: &mut [u8]) {
+    #[cfg(all(target_os = "linux", not(miri)))]
+    {
+        use std::ffi::{c_int, c_void};
+        unsafe extern "C" {
+            fn madvise(start: *mut c_void, len: usize, advice: c_int) -> c_int;
+        }
+        const MADV_HUGEPAGE: c_int = 14;
+        const HUGE_PAGE: usize = 2 << 20;
+        let aligned = fresh.as_ptr().align_offset(HUGE_PAGE).min(fresh.len());
+        let pages = fresh[aligned..].as_chunks_mut::<HUGE_PAGE>().0;
+        if !pages.is_empty() {
+            // SAFETY: the pages lie within `fresh`, and the advice changes no contents. A refusal does no harm.
+            unsafe { madvise(pages.as_mut_ptr().cast(), size_of_val(pages), MADV_HUGEPAGE) };
+        }
     }
 }
 
@@ -64,23 +111,25 @@ impl Lane<'_> {
 }
 
 struct Decoder<'a> {
-    tensor: &'a Compressed,
+    format: Format,
+    mark: Marks<'a>,
     reader: Reader<'a>,
+    joiner: Joiner<'a>,
 }
 
 impl Decoder<'_> {
-    /// Decodes the tiles between `marks`, the first of which is number `first`.
-    fn decode_tiles(&self, first: usize, marks: &[Mark], out: &mut [u8]) -> Result<()> {
-        let tiles = marks.len() - 1;
-        if tiles <= LANES {
-            return self.decode_group_natively(first, marks, out);
+    fn decode_tiles(&self, tiles: Range<usize>, out: &mut [u8]) -> Result<()> {
+        let (first, count) = (tiles.start, tiles.len());
+        if count <= LANES {
+            let marks: [_; LANES + 1] = std::array::from_fn(|tile| (self.mark)(first + tile.min(count)));
+            return self.decode_group_natively(first, &marks[..=count], out);
         }
-        let half = (tiles / 2).next_multiple_of(LANES);
-        let (front, back) =
-            out.split_at_mut((marks[half].element - marks[0].element) * self.tensor.format().size());
-        let mut front = || self.decode_tiles(first, &marks[..=half], front);
-        let mut back = || self.decode_tiles(first + half, &marks[half..], back);
-        let (front, back) = if tiles < PARALLEL_TILES { (front(), back()) } else { rayon::join(front, back) };
+        let middle = first + (count / 2).next_multiple_of(LANES);
+        let elements = (self.mark)(middle).element - (self.mark)(first).element;
+        let (front, back) = out.split_at_mut(elements * self.format.size());
+        let mut front = || self.decode_tiles(first..middle, front);
+        let mut back = || self.decode_tiles(middle..tiles.end, back);
+        let (front, back) = if count < PARALLEL_TILES { (front(), back()) } else { rayon::join(front, back) };
         front.and(back)
     }
 
@@ -126,7 +175,7 @@ impl Decoder<'_> {
             let end = marks[lane.tile + 1];
             Mark { bit: lane.bit, ..end }.expect(end, first + lane.tile)?;
         }
-        self.tensor.format().join(self.tensor.raw(), marks[0].element, out);
+        self.joiner.join(marks[0].element, out);
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! The errors of weight compression.
 
+use super::format::Format;
+
 /// The result of compressing or decoding weights.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -19,6 +21,13 @@ pub enum Error {
 }
 
 impl Error {
+    pub(super) fn expect_whole_elements(format: Format, size: usize) -> Result<()> {
+        if size.is_multiple_of(format.size()) {
+            return Ok(());
+        }
+        Err(Self::Invalid(format!("{size} bytes are not a whole number of {format:?} elements")))
+    }
+
     pub(super) fn expect_output_size(found: usize, expected: usize) -> Result<()> {
         if found == expected {
             return Ok(());

@@ -1,4 +1,10 @@
-//! How an element is cut into its exponent and its raw bits (sign and mantissa), and put together again.
+//! How an element is cut into its exponent and its raw bits (sign and mantissa).
+//!
+//! The cut depends on the element's size alone: its *exponent* is the 4 or 8 bits after the sign. For E5M2 that is
+//! one bit less than the true exponent, and for F16 three more, which costs next to nothing in size.
+
+use super::error::{Error, Result};
+use crate::element::DType;
 
 /// An element type that can be compressed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -8,40 +14,86 @@ pub enum Format {
     F8E4M3,
     /// `s eeeeeeee mmmmmmm`, little-endian. Each element has one raw byte.
     BF16,
+    /// `s eeeee mm`. It needs version 2 of the format.
+    F8E5M2,
+    /// `s eeeee mmmmmmmmmm`, little-endian. It needs version 2 of the format.
+    F16,
 }
+
+/// The flags of a tag. Version 1 has none.
+const OTHER_TYPE: u8 = 1;
+const PERMUTED: u8 = 2;
 
 impl Format {
     /// Bytes per element.
     pub const fn size(self) -> usize {
         match self {
-            Self::F8E4M3 => 1,
-            Self::BF16 => 2,
+            Self::F8E4M3 | Self::F8E5M2 => 1,
+            Self::BF16 | Self::F16 => 2,
         }
     }
 
-    /// The width of the exponent. In both formats the raw bits are just as many.
+    /// The first version of the format that can hold this type.
+    pub const fn first_version(self) -> u32 {
+        match self {
+            Self::F8E4M3 | Self::BF16 => 1,
+            Self::F8E5M2 | Self::F16 => 2,
+        }
+    }
+
+    /// The type of a view of such elements: bytes for FP8.
+    pub const fn dtype(self) -> DType {
+        match self {
+            Self::F8E4M3 | Self::F8E5M2 => DType::U8,
+            Self::BF16 => DType::BF16,
+            Self::F16 => DType::F16,
+        }
+    }
+
+    /// The two bytes that state a tensor's type and whether it has a permutation.
+    pub(super) fn tag(self, is_permuted: bool) -> [u8; 2] {
+        let other_type = if self.first_version() > 1 { OTHER_TYPE } else { 0 };
+        [self.half_bits() as u8, other_type | if is_permuted { PERMUTED } else { 0 }]
+    }
+
+    /// Undoes [`Self::tag`].
+    pub(super) fn from_tag(tag: &[u8]) -> Result<(Self, bool)> {
+        let format = match (tag[0], tag[1] & !PERMUTED) {
+            (4, 0) => Self::F8E4M3,
+            (8, 0) => Self::BF16,
+            (4, OTHER_TYPE) => Self::F8E5M2,
+            (8, OTHER_TYPE) => Self::F16,
+            (4 | 8, _) => return Err(Error::Damaged(format!("the flags are {}, expected 0 to 3", tag[1]))),
+            (width, _) => {
+                return Err(Error::Damaged(format!("exponents have {width} bits, expected 4 or 8")));
+            }
+        };
+        Ok((format, tag[1] & PERMUTED != 0))
+    }
+
+    /// The width of the exponent. The raw bits are just as many.
     pub(super) const fn half_bits(self) -> usize {
         4 * self.size()
     }
 
     /// The bytes that hold the raw bits of `len` elements.
     pub(super) const fn raw_len(self, len: usize) -> usize {
-        match self {
-            Self::F8E4M3 => len.div_ceil(2),
-            Self::BF16 => len,
+        match self.size() {
+            1 => len.div_ceil(2),
+            _ => len,
         }
     }
 
     /// Writes one exponent per element of `values` to the start of `room`, and returns them.
     pub(super) fn exponents<'a>(self, values: &[u8], room: &'a mut [u8]) -> &'a [u8] {
         let exponents = &mut room[..values.len() / self.size()];
-        match self {
-            Self::F8E4M3 => {
+        match self.size() {
+            1 => {
                 for (exponent, value) in exponents.iter_mut().zip(values) {
                     *exponent = (value >> 3) & 15;
                 }
             }
-            Self::BF16 => {
+            _ => {
                 for (exponent, &value) in exponents.iter_mut().zip(values.as_chunks().0) {
                     *exponent = (u16::from_le_bytes(value) >> 7) as u8;
                 }
@@ -54,8 +106,8 @@ impl Format {
     pub(super) fn split_raw(self, values: &[u8], raw: &mut [u8]) {
         let (pairs, odd) = values.as_chunks();
         let words = pairs.iter().map(|&pair| u16::from_le_bytes(pair));
-        match self {
-            Self::F8E4M3 => {
+        match self.size() {
+            1 => {
                 let nibbles =
                     |pair: u16| ((pair & 0x80) | (pair & 7) << 4 | (pair >> 12) & 8 | (pair >> 8) & 7) as u8;
                 raw.iter_mut().zip(words).for_each(|(raw, pair)| *raw = nibbles(pair));
@@ -63,66 +115,11 @@ impl Format {
                     raw[pairs.len()] = nibbles(last.into());
                 }
             }
-            Self::BF16 => {
+            _ => {
                 raw.iter_mut()
                     .zip(words)
                     .for_each(|(raw, value)| *raw = ((value >> 8) & 0x80 | value & 0x7F) as u8);
             }
         }
-    }
-
-    /// Turns exponents into elements in place.
-    ///
-    /// `out` has room for the elements from index `first` on, and ends with their exponents, a byte each.
-    /// `raw` holds the raw bits of the whole tensor.
-    #[inline(always)]
-    pub(super) fn join(self, raw: &[u8], first: usize, out: &mut [u8]) {
-        match self {
-            Self::F8E4M3 => join_f8(raw, first, out),
-            Self::BF16 => join_bf16(&raw[first..][..out.len() / 2], out),
-        }
-    }
-}
-
-#[inline(always)]
-fn join_f8(raw: &[u8], first: usize, out: &mut [u8]) {
-    let join_pair = |exponents: [u8; 2], nibbles: u8| {
-        let spread = u16::from(nibbles) | u16::from(nibbles) << 12;
-        (u16::from_le_bytes(exponents) << 3 | spread & 0x8080 | (spread >> 4) & 0x0707).to_le_bytes()
-    };
-    let (odd_start, out) = out.split_at_mut((first % 2).min(out.len()));
-    if let [value] = odd_start {
-        *value = join_pair([0, *value], raw[first / 2])[1];
-    }
-    let raw = &raw[first.div_ceil(2)..];
-    let (pairs, odd_end) = out.as_chunks_mut();
-    for (pair, &nibbles) in pairs.iter_mut().zip(raw) {
-        *pair = join_pair(*pair, nibbles);
-    }
-    if let [value] = odd_end {
-        *value = join_pair([*value, 0], raw[pairs.len()])[0];
-    }
-}
-
-#[inline(always)]
-fn join_bf16(raw: &[u8], out: &mut [u8]) {
-    let join = |exponents: &[u8], raw: &[u8], out: &mut [u8]| {
-        for ((value, &exponent), &raw) in out.as_chunks_mut().0.iter_mut().zip(exponents).zip(raw) {
-            let twice = u16::from(raw) << 8 | u16::from(raw);
-            *value = (twice & 0x807F | u16::from(exponent) << 7).to_le_bytes();
-        }
-    };
-    // The elements grow towards their exponents. Each pass fills half of the distance that is left, so that
-    // what it reads and writes are separate slices, which vectorise.
-    let len = raw.len();
-    let mut done = 0;
-    while len - done > 1 {
-        let count = (len - done) / 2;
-        let (front, exponents) = out.split_at_mut(len + done);
-        join(&exponents[..count], &raw[done..], &mut front[2 * done..]);
-        done += count;
-    }
-    if done < len {
-        join(&[out[len + done]], &raw[done..], &mut out[2 * done..]);
     }
 }

@@ -1,4 +1,4 @@
-//! Lossless compression of FP8 and BF16 weights, after ECF8 and DFloat11.
+//! Lossless compression of FP8, BF16 and F16 weights, after ECF8 and DFloat11.
 //!
 //! The exponents of trained weights carry under three bits of information, so they are Huffman-coded; signs
 //! and mantissas are kept as they are. [`Compressed`] is one such tensor on the host, [`Weight`] is one on
@@ -25,6 +25,9 @@ mod decoder;
 mod encode;
 mod error;
 mod format;
+mod indexed;
+mod join;
+mod permutation;
 mod published;
 mod runs;
 mod store;
@@ -35,6 +38,7 @@ pub use compressed::Compressed;
 pub use decoder::Decoder;
 pub use error::{Error, Result};
 pub use format::Format;
+pub use indexed::decode_indexed;
 pub use published::{PublishedArrays, PublishedUnit};
 pub use store::{Decoded, WeightStore};
 pub use weight::Weight;

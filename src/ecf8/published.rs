@@ -45,10 +45,13 @@ struct Dialect {
 }
 
 impl Dialect {
-    fn of(format: Format) -> Self {
+    fn of(format: Format) -> Result<Self> {
         match format {
-            Format::F8E4M3 => Self { gap_bits: 4, position_bytes: 8, longest_codeword: 16 },
-            Format::BF16 => Self { gap_bits: 5, position_bytes: 4, longest_codeword: 32 },
+            Format::F8E4M3 => Ok(Self { gap_bits: 4, position_bytes: 8, longest_codeword: 16 }),
+            Format::BF16 => Ok(Self { gap_bits: 5, position_bytes: 4, longest_codeword: 32 }),
+            _ => Err(Error::Invalid(format!(
+                "the authors have no format for {format:?}, only for F8E4M3 and BF16"
+            ))),
         }
     }
 }
@@ -67,7 +70,7 @@ pub struct PublishedUnit {
 impl PublishedUnit {
     /// Checks the tables, and every gap and position against the stream itself, on the current rayon pool.
     pub fn new(format: Format, arrays: PublishedArrays) -> Result<Self> {
-        let dialect = Dialect::of(format);
+        let dialect = Dialect::of(format)?;
         let code = read_code(format, &arrays.luts, dialect.longest_codeword)?;
         let index = BlockIndex::new(&arrays, dialect, arrays.raw.len() * 8 / format.half_bits())?;
         let marks = index.verify(&Reader::new(&arrays.encoded, &code, &mut RunTable::empty()))?;
@@ -91,7 +94,7 @@ impl PublishedUnit {
         let rebase = |mark: Mark| Mark { bit: mark.bit - start.bit, element: mark.element - start.element };
         let end = rebase(seek(Mark { bit: usize::MAX, element: elements.end })?);
 
-        Compressed::assemble(self.format, &self.code, end, |raw, stream| {
+        Compressed::assemble(self.format, &self.code, None, end, |raw, stream| {
             let width = self.format.half_bits();
             copy_bits(&self.raw, elements.start * width..elements.end * width, raw);
             copy_bits(&self.stream, start.bit..start.bit + end.bit, stream);

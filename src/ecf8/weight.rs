@@ -8,6 +8,7 @@ use super::decoder::Decoder;
 use super::error::{Error, Result};
 use super::format::Format;
 use crate::element::DType;
+use crate::layout::RawView;
 use crate::view::ViewMut;
 
 /// A tensor that stays compressed in a device's memory, to be decoded whenever it is needed.
@@ -42,33 +43,44 @@ impl<D: Decoder> Weight<D> {
         D::resident_size(&self.tensor)
     }
 
-    /// Decodes into `out`: a contiguous view of any shape, of bytes or of `bf16`, that the tensor fills exactly.
+    /// A copy on the host. From a GPU this waits for the stream, and encodes the tensor anew.
+    pub fn to_compressed(&self) -> Result<Compressed> {
+        D::download(&self.tensor)
+    }
+
+    /// Decodes into `out`: a contiguous view of any shape, of bytes or of its type, that the tensor fills exactly.
     ///
     /// Nothing is allocated. On a GPU this is one launch on the device's stream, and nothing is waited for;
     /// it is fastest when `out` is aligned to 16 bytes.
     pub fn decode_into<T>(&self, out: ViewMut<'_, T, D>) -> Result<()> {
         let out = out.raw;
-        out.expect_owner("the output", self.device.identity())?;
-        if out.dtype != DType::U8 {
-            out.expect_dtype(
-                "the output",
-                if self.format == Format::BF16 { DType::BF16 } else { DType::U8 },
-            )?;
-        }
-        let (shape, strides) = (out.layout.shape(), out.layout.strides());
-        let in_order = |axis: usize| shape[axis] == 1 || strides[axis] == shape[axis + 1..].iter().product();
-        if !out.layout.is_empty() && !(0..3).all(in_order) {
-            let reason =
-                format!("the output of shape {shape:?} has strides {strides:?}, expected contiguous ones");
-            return Err(Error::Invalid(reason));
-        }
-        Error::expect_output_size(out.layout.span()? * out.dtype.size(), self.decoded_size)?;
+        Error::expect_output_size(output_size(&self.device, self.format, &out)?, self.decoded_size)?;
         if self.decoded_size == 0 {
             return Ok(());
         }
         // SAFETY: `out` borrows exclusively, and was checked to be exactly the tensor's bytes on this device.
         unsafe { self.device.decode(&self.tensor, out.address) }
     }
+}
+
+/// The bytes of `out`, if `device` can decode elements of `format` into it.
+pub(super) fn output_size(device: &impl Decoder, format: Format, out: &RawView) -> Result<usize> {
+    out.expect_owner("the output", device.identity())?;
+    if out.dtype != DType::U8 {
+        out.expect_dtype("the output", format.dtype())?;
+    }
+    contiguous_size("the output", out)
+}
+
+/// The bytes of `view`, if it has no gaps.
+pub(super) fn contiguous_size(name: &str, view: &RawView) -> Result<usize> {
+    let (shape, strides) = (view.layout.shape(), view.layout.strides());
+    let in_order = |axis: usize| shape[axis] == 1 || strides[axis] == shape[axis + 1..].iter().product();
+    if !view.layout.is_empty() && !(0..3).all(in_order) {
+        let reason = format!("{name} of shape {shape:?} has strides {strides:?}, expected contiguous ones");
+        return Err(Error::Invalid(reason));
+    }
+    Ok(view.layout.span()? * view.dtype.size())
 }
 
 impl<D: Decoder> fmt::Debug for Weight<D> {

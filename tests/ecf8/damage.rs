@@ -8,14 +8,20 @@ fn saved(format: Format, len: usize) -> Vec<u8> {
     Compressed::encode(format, &weights(format, len)).unwrap().as_bytes().to_vec()
 }
 
+/// In version 2.
+fn permuted(format: Format, len: usize) -> Vec<u8> {
+    let tensor = Compressed::encode(format, &normal(format, len)).unwrap();
+    assert_eq!(tensor.version(), 2);
+    tensor.as_bytes().to_vec()
+}
+
 fn index_start(bytes: &[u8]) -> usize {
     20 + 6 * usize::from(bytes[18])
 }
 
 #[test]
 fn every_truncation_is_refused() {
-    for format in FORMATS {
-        let bytes = saved(format, 500);
+    for bytes in FORMATS.into_iter().flat_map(|format| [saved(format, 500), permuted(format, 20_000)]) {
         assert!((0..bytes.len()).all(|len| Compressed::from_bytes(bytes[..len].to_vec()).is_err()));
     }
 }
@@ -45,6 +51,25 @@ fn each_forged_field_is_named() {
 }
 
 #[test]
+fn each_forged_field_of_version_2_is_named() {
+    let intact = permuted(Format::F8E4M3, 30_000);
+    let stream_bytes = u64::from_le_bytes(intact[8..16].try_into().unwrap()).div_ceil(8) as usize;
+    let permutation = index_start(&intact) + 4 * stream_bytes.div_ceil(4096) + 15_000 + stream_bytes;
+    for (at, forged, expected) in [
+        (17, 6, "the flags are 6"),
+        (17, 0, "bytes, expected"),
+        (permutation, 1, "starts at exponent 1, expected at most 0"),
+        (permutation + 1, 200, "lacks quarter"),
+        (permutation + 1, intact[permutation + 2], "lacks quarter"),
+    ] {
+        let mut bytes = intact.clone();
+        bytes[at] = forged;
+        let error = Compressed::from_bytes(bytes).expect_err(expected).to_string();
+        assert!(error.contains(expected), "{error:?} lacks {expected:?}");
+    }
+}
+
+#[test]
 fn an_index_that_adds_up_but_misses_the_stream_fails_on_every_device() {
     for format in FORMATS {
         let mut bytes = saved(format, 30_000);
@@ -65,9 +90,9 @@ fn an_index_that_adds_up_but_misses_the_stream_fails_on_every_device() {
 fn random_damage_is_refused_or_decodes_alike_everywhere() {
     let mut rng = fastrand::Rng::with_seed(3);
     let (mut refused, mut decoded) = (0, 0);
-    for format in FORMATS {
-        let intact = saved(format, 26_000);
-        for round in 0..300 {
+    let permuted = ALL_FORMATS.map(|format| permuted(format, 26_000));
+    for intact in FORMATS.map(|format| saved(format, 26_000)).into_iter().chain(permuted) {
+        for round in 0..100 {
             let mut bytes = intact.clone();
             let at = match round % 2 {
                 0 => rng.usize(..index_start(&bytes) + 12),

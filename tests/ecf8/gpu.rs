@@ -48,6 +48,8 @@ fn traffic_is_within_a_tenth_of_the_compressed_and_decoded_bytes() {
             );
             assert_eq!(total.global_written, decoded_size as u64);
             assert!(bytes < 1.1 && sectors < 1.1);
+            // Following the stream twice takes 0.89 for each byte of trained FP8.
+            assert!(total.instructions < decoded_size as u64 * 7 / 10);
             assert!(profile.lines.iter().all(|line| !line.text.contains(".local")));
         }
     }

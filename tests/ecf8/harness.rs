@@ -4,7 +4,9 @@ use dit_kernels::ecf8::{Compressed, Decoder, Format, Result, Weight};
 use dit_kernels::{Buffer, Cpu, Layout};
 use proptest::prelude::*;
 
+/// One format of each size, which is all that coding depends on. They are also the two that the authors have.
 pub const FORMATS: [Format; 2] = [Format::F8E4M3, Format::BF16];
+pub const ALL_FORMATS: [Format; 4] = [Format::F8E4M3, Format::BF16, Format::F8E5M2, Format::F16];
 
 #[cfg(feature = "cuda")]
 pub fn gpu() -> dit_kernels::Cuda {
@@ -45,7 +47,7 @@ pub fn with_exponents(format: Format, exponents: impl IntoIterator<Item = u8>) -
     let mut values = Vec::new();
     for exponent in exponents {
         let noise = rng.u16(..);
-        if format == Format::BF16 {
+        if format.size() == 2 {
             values.extend((noise & 0x807F | u16::from(exponent) << 7).to_le_bytes());
         } else {
             values.push(noise as u8 & 0x87 | (exponent % 16) << 3);
@@ -66,10 +68,32 @@ pub fn weights(format: Format, len: usize) -> Vec<u8> {
     geometric(format, len, 0.68, 120)
 }
 
+/// Normal values, rounded towards zero. Unlike those above, their mantissas are not uniform.
+pub fn normal(format: Format, len: usize) -> Vec<u8> {
+    let mut rng = fastrand::Rng::with_seed(5);
+    let mut values = Vec::new();
+    for _ in 0..len {
+        let value = (-2.0 * (1.0 - rng.f32()).ln()).sqrt() * (std::f32::consts::TAU * rng.f32()).cos();
+        let half = dit_kernels::f16::from_f32(0.02 * value).to_le_bytes();
+        // Scaled like this, a single's low four exponent bits are those of E4M3 for 80 times the value.
+        let single = (80.0 * value * 2f32.powi(-120)).to_bits();
+        match format {
+            Format::F8E4M3 => values.push((single >> 24 & 0x80 | single >> 20 & 0x7F) as u8),
+            Format::F8E5M2 => values.push(half[1]),
+            Format::F16 => values.extend(half),
+            _ => values.extend(&(0.02 * value).to_le_bytes()[2..]),
+        }
+    }
+    values
+}
+
 /// Tensors from constant to random, and from empty to several GPU blocks.
-pub fn any_tensor() -> impl Strategy<Value = (Format, Vec<u8>)> {
+pub fn any_tensor_of(formats: &'static [Format]) -> impl Strategy<Value = (Format, Vec<u8>)> {
     let len = prop_oneof![0..200usize, 0..20_000usize, 0..150_000usize];
-    (prop::sample::select(&FORMATS[..]), len, 0.0001..0.999, any::<u8>())
-        .prop_map(|(format, len, ratio, seed)| (format, geometric(format, len, ratio, seed)))
+    (prop::sample::select(formats), len, 0.0001..0.999, any::<u8>(), 0..4usize)
+        .prop_map(|(format, len, ratio, seed, thirds)| {
+            let front = len * thirds / 3;
+            (format, [normal(format, front), geometric(format, len - front, ratio, seed)].concat())
+        })
         .no_shrink()
 }

@@ -5,6 +5,7 @@ mod damage;
 #[cfg(feature = "cuda")]
 mod gpu;
 mod harness;
+mod indexed;
 mod published;
 mod round_trip;
 mod store;

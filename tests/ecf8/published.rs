@@ -46,7 +46,7 @@ proptest! {
 
     #[test]
     fn any_code_block_size_and_split(
-        (format, values) in any_tensor(),
+        (format, values) in any_tensor_of(&FORMATS),
         swaps: u64,
         threads in prop::sample::select(&[1, 32, 100, 512, 1024][..]),
         window in prop::sample::select(&[8, 8, 12][..]),

@@ -18,7 +18,7 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(96))]
 
     #[test]
-    fn any_distribution_and_length((format, values) in any_tensor()) {
+    fn any_distribution_and_length((format, values) in any_tensor_of(&ALL_FORMATS)) {
         round_trip(format, &values);
     }
 }
@@ -27,9 +27,41 @@ proptest! {
 fn every_bit_pattern_alone_and_as_an_outlier() {
     let fp8: Vec<_> = (0..=u8::MAX).collect();
     let bf16: Vec<_> = (0..=u16::MAX).flat_map(u16::to_le_bytes).collect();
-    for (format, patterns) in [(Format::F8E4M3, fp8), (Format::BF16, bf16)] {
-        round_trip(format, &patterns);
-        round_trip(format, &[weights(format, 300_001), patterns].concat());
+    for format in ALL_FORMATS {
+        let patterns = if format.size() == 1 { &fp8[..] } else { &bf16[..] };
+        round_trip(format, patterns);
+        assert_eq!(round_trip(format, &[&normal(format, 300_001), patterns].concat()).version(), 2);
+    }
+}
+
+/// The limits lie between the entropy of the elements and the best code for their exponents alone.
+#[test]
+fn normal_weights_shrink_further_than_by_their_exponents() {
+    for (format, limit) in ALL_FORMATS.into_iter().zip([0.820, 0.661, 0.715, 0.855]) {
+        let values = normal(format, 300_000);
+        let ratio = round_trip(format, &values).as_bytes().len() as f64 / values.len() as f64;
+        assert!(ratio < limit, "{format:?}: {ratio}");
+    }
+}
+
+#[test]
+fn version_1_can_be_asked_for() {
+    for format in FORMATS {
+        let values = normal(format, 100_000);
+        let tensor = Compressed::encode_up_to(format, &values, 1).unwrap();
+        assert_eq!((tensor.version(), tensor.as_bytes()[17]), (1, 0));
+        assert_decodes_to(&tensor, &values);
+    }
+    let error = Compressed::encode_up_to(Format::F16, &[], 1).unwrap_err();
+    assert_eq!(error.to_string(), "F16 needs format version 2, not 1");
+}
+
+/// Their codewords are too long for a GPU to hold a whole strip of them in shared memory.
+#[test]
+fn long_stretches_of_rare_exponents() {
+    for format in FORMATS {
+        let rare = with_exponents(format, (0..20_000).map(|at| (at % 251) as u8));
+        round_trip(format, &[geometric(format, 400_000, 0.3, 1), rare, weights(format, 777)].concat());
     }
 }
 
@@ -40,11 +72,11 @@ fn every_short_length() {
     }
 }
 
-/// With one bit an element, these lengths end on and beside the limits of spans, tiles and encoder chunks.
+/// With one bit an element, these lengths end on and beside the limits of strips, tiles and encoder chunks.
 #[test]
 fn a_single_exponent_takes_one_bit() {
     for format in FORMATS {
-        for len in [28_672, 32_768, 65_536].into_iter().flat_map(|limit| limit - 1..=limit + 1) {
+        for len in [8_192, 32_768, 65_536].into_iter().flat_map(|limit| limit - 1..=limit + 1) {
             let values = with_exponents(format, vec![0; len]);
             let size = round_trip(format, &values).as_bytes().len();
             assert!(size.abs_diff(values.len() / 2 + len / 8) < 50, "{size} bytes for {len} elements");
@@ -74,7 +106,7 @@ fn counts_that_ask_for_long_codewords_are_limited() {
 #[test]
 fn the_number_of_threads_changes_nothing() {
     for format in FORMATS {
-        let values = weights(format, 1_000_003);
+        let values = normal(format, 1_000_003);
         let encode_on = |threads| {
             let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
             pool.install(|| Compressed::encode(format, &values)).unwrap()

@@ -13,7 +13,7 @@ use crate::borrow::{engine, given, write};
 /// The FP8 NaN that candle's `index_select` takes for padding, and turns into 0.
 const PADDING_INDEX: u8 = u8::MAX;
 
-/// FP8 E4M3 or BF16 values, compressed without loss, on the CPU or a GPU. Cheap to clone.
+/// FP8, BF16 or F16 values, compressed without loss, on the CPU or a GPU. Cheap to clone.
 ///
 /// ```
 /// use candle_core::{DType, Device, Tensor};
@@ -41,7 +41,7 @@ impl CompressedTensor {
         if shape.dims().iter().try_fold(1usize, |count, &side| count.checked_mul(side)) != Some(len) {
             bail!("the compressed tensor has {len} elements, expected the shape {shape:?}");
         }
-        let looked_up = tensor.format() == Format::F8E4M3 && !device.is_cpu();
+        let looked_up = tensor.format().size() == 1 && !device.is_cpu();
         let padded = looked_up && tensor.to_vec().map_err(Error::wrap)?.contains(&PADDING_INDEX);
         let weight = Arc::new(engine(device)?.0.upload(tensor).map_err(Error::wrap)?);
         Ok(Self {
@@ -52,13 +52,17 @@ impl CompressedTensor {
         })
     }
 
-    /// Compresses an FP8 E4M3 or BF16 tensor on the host, and puts the result on the tensor's device.
+    /// Compresses an FP8 E4M3, BF16 or F16 tensor on the host, and puts the result on the tensor's device.
     pub fn encode(tensor: &Tensor) -> Result<Self> {
         let format = match tensor.dtype() {
             DType::F8E4M3 => Format::F8E4M3,
             DType::BF16 => Format::BF16,
+            DType::F16 => Format::F16,
             other => {
-                bail!("the type of the tensor to compress is {}, expected f8e4m3 or bf16", other.as_str())
+                bail!(
+                    "the type of the tensor to compress is {}, expected f8e4m3 or bf16, or f16",
+                    other.as_str()
+                )
             }
         };
         let mut bytes = Vec::new();
@@ -93,9 +97,13 @@ impl CompressedTensor {
         &self.device
     }
 
-    /// The type that was compressed.
+    /// The type that was compressed. candle has no FP8 E5M2, so for that it is F16, which holds every value.
     pub fn dtype(&self) -> DType {
-        if self.weight.format() == Format::BF16 { DType::BF16 } else { DType::F8E4M3 }
+        match self.weight.format() {
+            Format::F8E4M3 => DType::F8E4M3,
+            Format::BF16 => DType::BF16,
+            _ => DType::F16,
+        }
     }
 
     /// The bytes of device memory that it occupies.
@@ -105,7 +113,8 @@ impl CompressedTensor {
 
     /// Decodes it into a new tensor of `dtype`, on its device's stream. [`Self::dtype`] needs no conversion.
     pub fn decode(&self, dtype: DType) -> Result<Tensor> {
-        let flat = if self.dtype() == DType::F8E4M3 && dtype != DType::F8E4M3 {
+        let format = self.weight.format();
+        let flat = if format == Format::F8E5M2 || (format == Format::F8E4M3 && dtype != DType::F8E4M3) {
             self.widen(&self.decode_flat(DType::U8)?, dtype)?
         } else {
             self.decode_flat(self.dtype())?.to_dtype(dtype)?
@@ -126,8 +135,10 @@ impl CompressedTensor {
 
     /// Looks each FP8 byte up in a table. candle's own cast is slow on the CPU, and has no kernel of its name on CUDA.
     fn widen(&self, bytes: &Tensor, dtype: DType) -> Result<Tensor> {
-        let every_byte = Vec::from_iter(0..=u8::MAX);
-        let table = Tensor::from_raw_buffer(&every_byte, DType::F8E4M3, &[256], &Device::Cpu)?;
+        // An E5M2 value is the high byte of the same value in F16.
+        let skipped = 2 - self.dtype().size_in_bytes();
+        let every_value = Vec::from_iter((0..=u8::MAX).flat_map(|byte| [0, byte].into_iter().skip(skipped)));
+        let table = Tensor::from_raw_buffer(&every_value, self.dtype(), &[256], &Device::Cpu)?;
         if !self.device.is_cpu() {
             let table = table.to_dtype(dtype)?.to_device(&self.device)?;
             return table.index_select(&bytes.to_dtype(self.index_type)?, 0);

@@ -51,7 +51,7 @@ impl CompressedLinear {
         Ok(Self { scale: Some(scale.reshape((count, 1))?), ..self })
     }
 
-    /// Reads `PREFIX.weight`, and `PREFIX.bias` and `PREFIX.weight_scale` or `PREFIX.scale_weight` if they exist.
+    /// Reads `PREFIX.weight`, and `PREFIX.bias` and the weight's [scale](Checkpoint::scale) if they exist.
     pub fn load(
         inputs: usize,
         outputs: usize,
@@ -63,7 +63,8 @@ impl CompressedLinear {
         let weight =
             CompressedTensor::load(checkpoint, &format!("{prefix}.weight"), (outputs, inputs), device)?;
         let layer = Self::new(weight, optional("bias")?);
-        let layer = match optional("weight_scale")?.or(optional("scale_weight")?) {
+        let scale = checkpoint.scale(&format!("{prefix}.weight")).map_err(Error::wrap)?;
+        let layer = match scale.map_or(Ok(None), |scale| read_optional(checkpoint, &scale.name, device))? {
             Some(scale) => layer.and_then(|layer| layer.with_scale(&scale)),
             None => layer,
         };

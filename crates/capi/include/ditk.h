@@ -46,6 +46,9 @@
 // Weights.
 #define DITK_F8_E4M3 7
 
+// Weights.
+#define DITK_F8_E5M2 8
+
 // The host's memory.
 #define DITK_CPU 0
 
@@ -86,7 +89,7 @@ typedef struct DitkRouting DitkRouting;
 // Chooses the rows to recompute: all at first, then those whose query drifted most, and the oldest.
 typedef struct DitkRowPicker DitkRowPicker;
 
-// An FP8 or BF16 tensor that stays compressed in a device's memory.
+// An FP8, BF16 or F16 tensor that stays compressed in a device's memory.
 typedef struct DitkWeight DitkWeight;
 
 // A tensor in the caller's memory, which is used in place.
@@ -308,14 +311,14 @@ const char *ditk_last_error(void);
 // The library's version, such as "0.1.0".
 const char *ditk_version(void);
 
-// Compresses `size` bytes of `DITK_F8_E4M3` or `DITK_BF16` values on the host, onto the engine's device.
+// Compresses `size` bytes of FP8, BF16 or F16 values on the host, onto the engine's device.
 enum DitkStatus ditk_weight_encode(const struct DitkEngine *engine,
                                    uint32_t dtype,
                                    const void *values,
                                    size_t size,
                                    struct DitkWeight **out);
 
-// Puts an FP8 or BF16 tensor of a checkpoint on the engine's device. One that is stored plain is compressed first.
+// Puts an FP8, BF16 or F16 tensor of a checkpoint on the engine's device. One stored plain is compressed first.
 enum DitkStatus ditk_weight_load(const struct DitkEngine *engine,
                                  const struct DitkCheckpoint *checkpoint,
                                  const char *name,

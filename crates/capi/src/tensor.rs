@@ -21,6 +21,8 @@ pub const DITK_I32: u32 = 5;
 pub const DITK_I64: u32 = 6;
 /// Weights.
 pub const DITK_F8_E4M3: u32 = 7;
+/// Weights.
+pub const DITK_F8_E5M2: u32 = 8;
 
 /// The host's memory.
 pub const DITK_CPU: u32 = 0;
@@ -59,7 +61,7 @@ pub(crate) unsafe fn optional(name: &'static str, tensor: *const DitkTensor) -> 
         DITK_F32 => DType::F32,
         DITK_F16 => DType::F16,
         DITK_BF16 => DType::BF16,
-        DITK_U8 | DITK_F8_E4M3 => DType::U8,
+        DITK_U8 | DITK_F8_E4M3 | DITK_F8_E5M2 => DType::U8,
         DITK_I32 => DType::I32,
         DITK_I64 => DType::I64,
         other => {

@@ -9,9 +9,9 @@ use dit_kernels_weights::{Checkpoint, TensorInfo};
 use crate::engine::{DitkEngine, stream_for};
 use crate::pointers::{copy_out, create, destroy, required, slice, string};
 use crate::status::{DitkStatus, c_string, guard};
-use crate::tensor::{DITK_BF16, DITK_F8_E4M3, DitkTensor, needed};
+use crate::tensor::{DITK_BF16, DITK_F8_E4M3, DITK_F8_E5M2, DITK_F16, DitkTensor, needed};
 
-/// An FP8 or BF16 tensor that stays compressed in a device's memory.
+/// An FP8, BF16 or F16 tensor that stays compressed in a device's memory.
 pub struct DitkWeight(Weight);
 
 /// A safetensors file or a folder of shards: ordinary, written by `ditk compress`, or published as ECF8 or DFloat11.
@@ -60,7 +60,7 @@ unsafe fn named<'a>(
     Ok((&required("the checkpoint", handle)?.checkpoint, required("the name", name)?))
 }
 
-/// Compresses `size` bytes of `DITK_F8_E4M3` or `DITK_BF16` values on the host, onto the engine's device.
+/// Compresses `size` bytes of FP8, BF16 or F16 values on the host, onto the engine's device.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ditk_weight_encode(
     engine: *const DitkEngine,
@@ -72,9 +72,13 @@ pub unsafe extern "C" fn ditk_weight_encode(
     let format = match dtype {
         DITK_F8_E4M3 => Ok(Format::F8E4M3),
         DITK_BF16 => Ok(Format::BF16),
+        DITK_F8_E5M2 => Ok(Format::F8E5M2),
+        DITK_F16 => Ok(Format::F16),
         _ => Err(Error::new(
             ErrorKind::Type,
-            format_args!("the dtype is {dtype}, expected DITK_F8_E4M3 or DITK_BF16"),
+            format_args!(
+                "the dtype is {dtype}, expected DITK_F8_E4M3 or DITK_BF16, or DITK_F8_E5M2 or DITK_F16"
+            ),
         )),
     };
     // SAFETY: the caller vouches for the handle, the values and `out`.
@@ -87,7 +91,7 @@ pub unsafe extern "C" fn ditk_weight_encode(
     }
 }
 
-/// Puts an FP8 or BF16 tensor of a checkpoint on the engine's device. One that is stored plain is compressed first.
+/// Puts an FP8, BF16 or F16 tensor of a checkpoint on the engine's device. One stored plain is compressed first.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ditk_weight_load(
     engine: *const DitkEngine,

@@ -23,6 +23,9 @@ pub struct CompressArgs {
     /// The file or folder to write
     #[arg(short, long)]
     output: PathBuf,
+    /// The latest version of the file format to use; release 0.1.0 reads only version 1
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=2))]
+    format_version: u32,
     #[command(flatten)]
     run: RunArgs,
 }
@@ -43,7 +46,7 @@ pub struct DecompressArgs {
 }
 
 pub fn compress(args: &CompressArgs) -> Result<()> {
-    let mut coder = TimedCoder::new(&args.run)?;
+    let mut coder = TimedCoder { version: args.format_version, ..TimedCoder::new(&args.run)? };
     let summary = dit_kernels_weights::compress(&args.input, &args.output, &mut coder)?;
     let checked_on = coder.gpu.as_ref().map(Cuda::name);
     let Summary { input_bytes: plain_bytes, output_bytes: compressed_bytes, .. } = summary;
@@ -80,6 +83,7 @@ struct Outcome {
 struct TimedCoder<'a> {
     run: &'a RunArgs,
     gpu: Option<Cuda>,
+    version: u32,
     ms: f64,
     bar: ProgressBar,
 }
@@ -92,7 +96,7 @@ impl<'a> TimedCoder<'a> {
         };
         let style = ProgressStyle::with_template("{bar:30} {decimal_bytes}/{decimal_total_bytes} {eta}")?;
         let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
-        Ok(Self { run, gpu, ms: 0.0, bar })
+        Ok(Self { run, gpu, version: OnCpu.newest_version(), ms: 0.0, bar })
     }
 
     /// The result of the last of the timed runs of `work`.
@@ -135,9 +139,19 @@ impl<'a> TimedCoder<'a> {
     }
 }
 
+/// The default coder, for readers of that version.
+struct UpTo(u32);
+
+impl Coder for UpTo {
+    fn newest_version(&self) -> u32 {
+        self.0
+    }
+}
+
 impl Coder for TimedCoder<'_> {
     fn encode(&mut self, tensors: &[(Format, &[u8])]) -> Vec<ecf8::Result<Compressed>> {
-        let results = self.time_batch(|| OnCpu.encode(tensors));
+        let mut encoder = UpTo(self.version);
+        let results = self.time_batch(|| encoder.encode(tensors));
         let Some(gpu) = &self.gpu else { return results };
         let check = |(result, &(_, values)): (ecf8::Result<Compressed>, &(Format, &[u8]))| {
             let tensor = result?;
@@ -156,6 +170,10 @@ impl Coder for TimedCoder<'_> {
                 .map(|bytes| out.copy_from_slice(&bytes))
         };
         tensors.iter_mut().map(decode).collect()
+    }
+
+    fn newest_version(&self) -> u32 {
+        self.version
     }
 
     fn progress(&mut self, done: u64, total: u64) {

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::pool::Pool;
 use crate::stream::{Lane, Stream};
 use crate::tensor::{FLOATS, Place, Role, Tensor};
-use crate::weight::{Resident, Weight};
+use crate::weight::{Resident, Weight, decode_indexed};
 
 /// Runs calls on one device. Threads may share it.
 ///
@@ -182,6 +182,28 @@ impl Engine {
         out.expect_place(self.place)?;
         // SAFETY: the caller vouches for the memory and the stream, and the places were checked above.
         unsafe { self.on_stream(stream, || weight.decode_into(&out)) }
+    }
+
+    /// As [`Self::decode`], from the bytes of [`Compressed::to_indexed`] in the caller's memory.
+    /// `decoded` is the tensor's type and its size in bytes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::attend`].
+    pub unsafe fn decode_indexed(
+        &self,
+        decoded: (ecf8::Format, usize),
+        indexed: Tensor,
+        out: Tensor,
+        stream: Stream,
+    ) -> Result<()> {
+        self.check_tensors([&indexed].into_iter(), [&out].into_iter())?;
+        let decode = || {
+            // SAFETY: the caller vouches for the memory, whose places and overlaps were checked above.
+            with_cache!(self, |cache| unsafe { decode_indexed(&cache.device, decoded, &indexed, &out) })
+        };
+        // SAFETY: the caller vouches for the stream.
+        unsafe { self.on_stream(stream, decode) }
     }
 
     /// Runs `work` where rayon's parallel calls use this engine's threads.

@@ -4,7 +4,7 @@
 use dit_kernels::Cuda;
 use dit_kernels::ecf8::{self, Compressed, Format};
 use dit_kernels::{Cpu, DType};
-use dit_kernels_weights::{Checkpoint, Dtype};
+use dit_kernels_weights::Checkpoint;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::tensor::{Place, Role, Tensor};
@@ -55,31 +55,54 @@ impl Weight {
         with_weight!(self, |weight| weight.resident_size())
     }
 
+    /// A copy on the host.
+    pub fn to_compressed(&self) -> Result<Compressed> {
+        Ok(with_weight!(self, |weight| weight.to_compressed())?)
+    }
+
     /// # Safety
     /// `out` describes memory of this weight's device that nothing else accesses until the work has finished.
     pub(crate) unsafe fn decode_into(&self, out: &Tensor) -> Result<()> {
-        out.expect_dtype(if self.format() == Format::BF16 {
-            &[DType::BF16, DType::U8]
-        } else {
-            &[DType::U8]
-        })?;
+        expect_output_type(self.format(), out)?;
         // SAFETY: the caller's duties are the same.
         with_weight!(self, |weight| Ok(weight.decode_into(unsafe { out.view_mut(Role::Flat) }?)?))
     }
 }
 
-/// The FP8 or BF16 tensor `name` of a checkpoint. One that the file stores uncompressed is compressed here.
+fn expect_output_type(format: Format, out: &Tensor) -> Result<()> {
+    out.expect_dtype(&[format.dtype(), DType::U8][..format.size()]).map(drop)
+}
+
+/// # Safety
+/// Both describe memory of `device`. Nothing else writes `indexed` or accesses `out` until the work has finished.
+pub(crate) unsafe fn decode_indexed(
+    device: &impl ecf8::Decoder,
+    (format, decoded_size): (Format, usize),
+    indexed: &Tensor,
+    out: &Tensor,
+) -> Result<()> {
+    expect_output_type(format, out)?;
+    // SAFETY: the caller's duties are the same.
+    let (indexed, out) =
+        unsafe { (indexed.expect_dtype(&[DType::U8])?.view(Role::Flat)?, out.view_mut(Role::Flat)?) };
+    let size = out.layout().span()? * out.as_view().dtype().size();
+    if size != decoded_size {
+        return Err(Error::value(format_args!("the output has {size} bytes, expected {decoded_size}")));
+    }
+    Ok(ecf8::decode_indexed(device, format, indexed.typed()?, out)?)
+}
+
+/// The FP8, BF16 or F16 tensor `name` of a checkpoint. One that the file stores uncompressed is compressed here.
 pub fn read_weight(checkpoint: &Checkpoint, name: &str) -> Result<Compressed> {
     if let Some(tensor) = checkpoint.read_compressed(name)? {
         return Ok(tensor);
     }
-    let format = match checkpoint.info(name)?.dtype {
-        Dtype::F8_E4M3 => Format::F8E4M3,
-        Dtype::BF16 => Format::BF16,
-        other => {
-            let reason = format_args!("the type of {name} is {other}, expected F8_E4M3 or BF16");
-            return Err(Error::new(ErrorKind::Type, reason));
-        }
+    let info = checkpoint.info(name)?;
+    let Some(format) = info.format() else {
+        let found = info.type_name();
+        let reason =
+            format_args!("the type of {name} is {found}, expected F8_E4M3 or BF16, or F8_E5M2 or F16");
+        return Err(Error::new(ErrorKind::Type, reason));
     };
     Ok(Compressed::encode(format, &checkpoint.read(name)?)?)
 }

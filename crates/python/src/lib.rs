@@ -2,6 +2,7 @@
 
 mod allocator;
 mod attention;
+mod convert;
 mod dlpack;
 mod error;
 mod kept;
@@ -13,11 +14,13 @@ mod _native {
     #[pymodule_export]
     use crate::attention::{attend, check, clear_cache, merge};
     #[pymodule_export]
+    use crate::convert::{compress_file, decompress_file};
+    #[pymodule_export]
     use crate::kept::{Routing, RowPicker};
     #[pymodule_export]
     use crate::layer::Layer;
     #[pymodule_export]
-    use crate::weights::{Checkpoint, Weight, compress_file, decompress_file};
+    use crate::weights::{Checkpoint, Weight, decode_indexed, encode_indexed};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

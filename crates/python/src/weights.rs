@@ -1,10 +1,12 @@
 //! Compressed weights, and the files that hold them.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use dit_kernels::ecf8::{Compressed, Format};
 use dit_kernels_interop::{self as interop, Error, Place};
-use dit_kernels_weights::{self as files, OnCpu};
+use dit_kernels_weights as files;
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
 
@@ -19,6 +21,29 @@ fn on_host<T: Send, E: Into<Error> + Send>(
 ) -> PyResult<T> {
     let engine = engine(Place::Cpu, threads)?;
     py.detach(|| engine.on_host(work)).map_err(raise)
+}
+
+fn bytes_from_host<E: Into<Error> + Send>(
+    py: Python<'_>,
+    threads: Option<usize>,
+    work: impl FnOnce() -> Result<Vec<u8>, E> + Send,
+) -> PyResult<Bound<'_, PyByteArray>> {
+    let bytes = on_host(py, threads, work)?;
+    // Unlike `new`, this raises MemoryError where memory runs out.
+    PyByteArray::new_with(py, bytes.len(), |room| {
+        room.copy_from_slice(&bytes);
+        Ok(())
+    })
+}
+
+fn format_named(type_name: &str) -> PyResult<Format> {
+    match type_name {
+        "F8_E4M3" => Ok(Format::F8E4M3),
+        "F8_E5M2" => Ok(Format::F8E5M2),
+        "BF16" => Ok(Format::BF16),
+        "F16" => Ok(Format::F16),
+        _ => Err(PyTypeError::new_err(format!("the type {type_name} cannot be compressed"))),
+    }
 }
 
 /// A compressed tensor on a device.
@@ -38,11 +63,11 @@ impl Weight {
     fn encode(
         py: Python,
         values: &[u8],
-        bf16: bool,
+        type_name: &str,
         gpu: Option<usize>,
         threads: Option<usize>,
     ) -> PyResult<Self> {
-        let format = if bf16 { Format::BF16 } else { Format::F8E4M3 };
+        let format = format_named(type_name)?;
         Self::upload(py, on_host(py, threads, || Compressed::encode(format, values))?, gpu, threads)
     }
 
@@ -58,9 +83,9 @@ impl Weight {
         self.0.place().to_string()
     }
 
-    #[getter]
-    fn is_bf16(&self) -> bool {
-        self.0.format() == Format::BF16
+    /// The decoded bytes, on the host.
+    fn read<'py>(&self, py: Python<'py>, threads: Option<usize>) -> PyResult<Bound<'py, PyByteArray>> {
+        bytes_from_host(py, threads, || Ok::<_, Error>(self.0.to_compressed()?.to_vec()?))
     }
 
     #[getter]
@@ -95,7 +120,29 @@ impl Checkpoint {
         name: &str,
         threads: Option<usize>,
     ) -> PyResult<Bound<'py, PyByteArray>> {
-        Ok(PyByteArray::new(py, &on_host(py, threads, || self.0.read(name))?))
+        bytes_from_host(py, threads, || self.0.read(name))
+    }
+
+    fn indexed<'py>(
+        &self,
+        py: Python<'py>,
+        name: &str,
+        threads: Option<usize>,
+    ) -> PyResult<Bound<'py, PyByteArray>> {
+        bytes_from_host(py, threads, || Ok::<_, Error>(interop::read_weight(&self.0, name)?.to_indexed()?))
+    }
+
+    /// The name of the tensor that the weight is to be multiplied by.
+    fn scale(&self, name: &str) -> PyResult<Option<String>> {
+        Ok(self.0.scale(name).map_err(raise)?.map(|scale| scale.name.clone()))
+    }
+
+    fn is_quantisation_note(&self, name: &str) -> PyResult<bool> {
+        Ok(self.0.info(name).map_err(raise)?.is_quantisation_note())
+    }
+
+    fn metadata(&self) -> BTreeMap<String, String> {
+        self.0.metadata()
     }
 
     fn weight(&self, py: Python, name: &str, gpu: Option<usize>, threads: Option<usize>) -> PyResult<Weight> {
@@ -103,14 +150,23 @@ impl Checkpoint {
     }
 }
 
-/// Compresses a safetensors file into a file, or a model folder into a folder, as `ditk compress` does.
+/// The indexed form of `values`, the bytes of a tensor whose type safetensors calls `type_name`.
 #[pyfunction]
-pub(crate) fn compress_file(py: Python, source: PathBuf, target: PathBuf) -> PyResult<()> {
-    on_host(py, None, || files::compress(&source, &target, &mut OnCpu)).map(drop)
+pub(crate) fn encode_indexed<'py>(
+    py: Python<'py>,
+    values: &[u8],
+    type_name: &str,
+    threads: Option<usize>,
+) -> PyResult<Bound<'py, PyByteArray>> {
+    let format = format_named(type_name)?;
+    bytes_from_host(py, threads, || Compressed::encode(format, values)?.to_indexed())
 }
 
-/// Undoes `compress_file` byte for byte, or decodes a published ECF8 or DFloat11 folder.
+/// Decodes the loan's weight, in the indexed form, into its `out`, which must have `size` bytes.
 #[pyfunction]
-pub(crate) fn decompress_file(py: Python, source: PathBuf, target: PathBuf) -> PyResult<()> {
-    on_host(py, None, || files::decompress(&source, &target, None, &mut OnCpu)).map(drop)
+pub(crate) fn decode_indexed(py: Python, type_name: &str, size: usize, loan: Loan) -> PyResult<()> {
+    let (format, (lent, engine, stream)) = (format_named(type_name)?, loan.open("out")?);
+    let (indexed, out) = (lent.input("the weight")?, lent.output("out")?);
+    // SAFETY: `lent` keeps the memory allocated, as for attention.
+    py.detach(|| unsafe { engine.decode_indexed((format, size), indexed, out, stream) }).map_err(raise)
 }

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pickle
 import weakref
 from ctypes import byref, c_size_t, c_void_p
 
@@ -136,6 +137,11 @@ def test_merging_and_decoding(stream):
     weight = torch.randn(100, 77).bfloat16()
     out = CompressedTensor.encode(weight, "cuda:0").decode(OnGpu(torch.zeros_like(weight)), stream=stream)
     assert torch.equal(out.cpu(), weight)
+    on_gpu = pickle.loads(pickle.dumps(CompressedTensor.encode(weight).to("cuda:0")))
+    assert on_gpu.device == "cuda:0" and torch.equal(on_gpu.to("cpu").decode(), weight)
+    # As for a parameter that PyTorch has moved.
+    indexed = CompressedTensor(OnGpu(CompressedTensor.encode(weight)._ditk_bytes), weight.shape, "BF16")
+    assert torch.equal(indexed.decode(OnGpu(torch.zeros_like(weight)), stream=stream).cpu(), weight)
 
 
 def test_what_the_gpu_cannot_take_is_refused(stream):

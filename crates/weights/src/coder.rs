@@ -3,6 +3,8 @@
 use dit_kernels::ecf8::{self, Compressed, Format};
 use rayon::prelude::*;
 
+use crate::container::NEWEST_VERSION;
+
 /// The work of [`compress`](crate::compress) and [`decompress`](crate::decompress) apart from file access.
 ///
 /// By default it is done on the current rayon pool. Override a method to use another device, to time it or to
@@ -10,7 +12,11 @@ use rayon::prelude::*;
 pub trait Coder {
     /// Compresses each tensor.
     fn encode(&mut self, tensors: &[(Format, &[u8])]) -> Vec<ecf8::Result<Compressed>> {
-        tensors.par_iter().map(|&(format, values)| Compressed::encode(format, values)).collect()
+        let version = self.newest_version();
+        tensors
+            .par_iter()
+            .map(|&(format, values)| Compressed::encode_up_to(format, values, version))
+            .collect()
     }
 
     /// Decodes each tensor into the bytes beside it, which are as many as it needs.
@@ -20,6 +26,16 @@ pub trait Coder {
 
     /// Hears how many bytes of uncompressed tensors have been dealt with, and how many there are.
     fn progress(&mut self, _done: u64, _total: u64) {}
+
+    /// Asked between tensors and before the output appears. `true` ends the conversion, which leaves no output.
+    fn is_cancelled(&mut self) -> bool {
+        false
+    }
+
+    /// The latest version of the format that the file may have. It gets an earlier one if that can describe it.
+    fn newest_version(&self) -> u32 {
+        NEWEST_VERSION
+    }
 }
 
 /// The default [`Coder`].

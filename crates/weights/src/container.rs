@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::file::SafetensorsFile;
 use crate::header::{Header, MAX_HEADER_BYTES, TensorInfo, preamble};
 
-const VERSION: &str = "1";
+pub(crate) const NEWEST_VERSION: u32 = 2;
 const VERSION_KEY: &str = "ditk.format_version";
 const HEADER_KEY: &str = "ditk.original_header";
 const HEADER_CHECKSUM_KEY: &str = "ditk.original_header_crc32";
@@ -61,6 +61,7 @@ pub(crate) struct Shard {
 /// What a compressed file records about its original.
 #[derive(Debug)]
 struct Manifest {
+    version: u32,
     original: Header,
     /// For each of the original's tensors, its number in the compressed file and its checksum.
     entries: Vec<(usize, String)>,
@@ -125,6 +126,12 @@ impl Shard {
             let expected = format!("{} of {}", original.size(), original.dtype);
             return Err(damaged(format!("it decodes to {size} bytes of {format:?}, expected {expected}")));
         }
+        if tensor.version() > manifest.version {
+            let (needed, stated) = (tensor.version(), manifest.version);
+            return Err(damaged(format!(
+                "it needs format version {needed}, but the file has version {stated}"
+            )));
+        }
         Ok(Stored::Compressed(tensor))
     }
 }
@@ -133,13 +140,13 @@ impl Manifest {
     fn read(file: &SafetensorsFile) -> Result<Self> {
         let damaged = |reason: String| Error::input(&file.path, format_args!("damaged header: {reason}"));
         let field = |key| file.header.metadata.get(key).ok_or_else(|| damaged(format!("{key} is missing")));
-        let version = field(VERSION_KEY)?;
-        if version != VERSION {
+        let stated = field(VERSION_KEY)?;
+        let Some(version) = (1..=NEWEST_VERSION).find(|version| version.to_string() == *stated) else {
             let reason = format_args!(
-                "it has format version {version}, but this release reads only version {VERSION}"
+                "it has format version {stated}, but this release reads versions 1 to {NEWEST_VERSION}"
             );
             return Err(Error::input(&file.path, reason));
-        }
+        };
         let (text, expected) = (field(HEADER_KEY)?, field(HEADER_CHECKSUM_KEY)?);
         let found = checksum(text.as_bytes());
         if found != *expected {
@@ -167,7 +174,7 @@ impl Manifest {
         if let Some(extra) = numbers.into_keys().min() {
             return Err(Error::tensor(&file.path, extra, "the original has no such tensor"));
         }
-        Ok(Self { original, entries })
+        Ok(Self { version, original, entries })
     }
 }
 
@@ -176,6 +183,8 @@ pub(crate) struct ContainerWriter<'a, W> {
     out: W,
     original_text: &'a str,
     header_bytes: usize,
+    /// The first that can describe the tensors so far.
+    version: u32,
     entries: Vec<TensorInfo>,
     checksums: Vec<String>,
 }
@@ -186,14 +195,14 @@ impl<'a, W: Write + Seek> ContainerWriter<'a, W> {
         let original_text = original.header_text();
         let tensors = original.header().tensors.clone();
         // Compression only lowers offsets. It may lengthen a shape, as from [9] of BF16 to [16] of U8, but by
-        // less than it shortens the name of the type.
+        // no more than it shortens the name of the type.
         let checksums = vec![checksum(&[]); tensors.len()];
-        let header_bytes = container_header(original_text, tensors, &checksums).len();
+        let header_bytes = container_header(NEWEST_VERSION, original_text, tensors, &checksums).len();
         if header_bytes > MAX_HEADER_BYTES {
             return Err(io::Error::other(format!("its header would exceed {MAX_HEADER_BYTES} bytes")));
         }
         out.seek(SeekFrom::Start((size_of::<u64>() + header_bytes) as u64))?;
-        Ok(Self { out, original_text, header_bytes, entries: Vec::new(), checksums: Vec::new() })
+        Ok(Self { out, original_text, header_bytes, version: 1, entries: Vec::new(), checksums: Vec::new() })
     }
 
     /// Adds the next tensor: `compressed` if that is smaller, or else `plain`. Returns whether it was.
@@ -203,7 +212,9 @@ impl<'a, W: Write + Seek> ContainerWriter<'a, W> {
         plain: &[u8],
         compressed: Option<&Compressed>,
     ) -> io::Result<bool> {
-        let smaller = compressed.map(Compressed::as_bytes).filter(|bytes| bytes.len() < plain.len());
+        let smaller = compressed.filter(|tensor| tensor.as_bytes().len() < plain.len());
+        self.version = smaller.map_or(1, Compressed::version).max(self.version);
+        let smaller = smaller.map(Compressed::as_bytes);
         let bytes = smaller.unwrap_or(plain);
         self.out.write_all(bytes)?;
         self.entries
@@ -213,7 +224,7 @@ impl<'a, W: Write + Seek> ContainerWriter<'a, W> {
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        let text = container_header(self.original_text, self.entries, &self.checksums);
+        let text = container_header(self.version, self.original_text, self.entries, &self.checksums);
         let padding =
             self.header_bytes.checked_sub(text.len()).expect("`start` left room for the longest header");
         self.out.rewind()?;
@@ -221,9 +232,14 @@ impl<'a, W: Write + Seek> ContainerWriter<'a, W> {
     }
 }
 
-fn container_header(original_text: &str, tensors: Vec<TensorInfo>, checksums: &[String]) -> String {
+fn container_header(
+    version: u32,
+    original_text: &str,
+    tensors: Vec<TensorInfo>,
+    checksums: &[String],
+) -> String {
     let metadata = BTreeMap::from([
-        (VERSION_KEY.into(), VERSION.into()),
+        (VERSION_KEY.into(), version.to_string()),
         (HEADER_KEY.into(), original_text.into()),
         (HEADER_CHECKSUM_KEY.into(), checksum(original_text.as_bytes())),
         (CHECKSUMS_KEY.into(), checksums.join(" ")),

@@ -103,16 +103,16 @@ impl<'a> Model<'a> {
         if !self.path.is_dir() {
             let mut out = OutputFile::create(output, &[self.path])?;
             convert(&mut transcoder, &self.shards[0], &mut out)?;
-            return out.commit().map(|()| transcoder.summary);
+            return out.commit_if(|| transcoder.go_on()).map(|()| transcoder.summary);
         }
         let mut folder = OutputFolder::create(output, self.path)?;
         for shard in &self.shards {
             convert(&mut transcoder, shard, folder.add(relative(self.path, shard.path()))?)?;
         }
         for file in &self.other_files {
-            folder.copy(file, relative(self.path, file))?;
+            folder.copy(file, relative(self.path, file), || transcoder.go_on())?;
         }
-        folder.commit().map(|()| transcoder.summary)
+        folder.commit_if(|| transcoder.go_on()).map(|()| transcoder.summary)
     }
 }
 
@@ -151,17 +151,17 @@ fn restore_published(
     if is_safetensors(output) {
         let mut out = OutputFile::create(output, &inputs.iter().map(PathBuf::as_path).collect::<Vec<_>>())?;
         restore(&mut out)?;
-        out.commit()?;
+        out.commit_if(|| transcoder.go_on())?;
     } else {
         let mut folder = OutputFolder::create(output, input)?;
         restore(folder.add(Path::new("model.safetensors"))?)?;
         for file in files.iter().filter(|file| !is_safetensors(file)) {
             let name = relative(input, file);
             if !describes_compressed_files(&name.to_string_lossy()) {
-                folder.copy(file, name)?;
+                folder.copy(file, name, || transcoder.go_on())?;
             }
         }
-        folder.commit()?;
+        folder.commit_if(|| transcoder.go_on())?;
     }
     Ok(transcoder.summary)
 }

@@ -49,6 +49,9 @@ pub enum Error {
         /// What is wrong with it.
         reason: String,
     },
+    /// The [`Coder`](crate::Coder) asked to stop.
+    #[error("the conversion was cancelled")]
+    Cancelled,
     /// A failure of the device that is not about one tensor.
     #[error(transparent)]
     Coding(#[from] ecf8::Error),

@@ -41,10 +41,12 @@ impl TensorInfo {
     }
 
     /// The format that compresses its type, if there is one.
-    pub(crate) fn format(&self) -> Option<Format> {
+    pub fn format(&self) -> Option<Format> {
         match self.dtype {
             Dtype::F8_E4M3 => Some(Format::F8E4M3),
             Dtype::BF16 => Some(Format::BF16),
+            Dtype::F8_E5M2 => Some(Format::F8E5M2),
+            Dtype::F16 => Some(Format::F16),
             _ => None,
         }
     }

@@ -1,4 +1,4 @@
-//! Read and write safetensors files whose FP8 and BF16 weights are compressed by `dit-kernels`.
+//! Read and write safetensors files whose FP8, BF16 and F16 weights are compressed by `dit-kernels`.
 //!
 //! [`compress`] and [`decompress`] convert whole files and model folders. An engine opens a [`Checkpoint`], keeps
 //! its compressed tensors on a device, and decodes each just before use:

@@ -4,7 +4,7 @@
 //! Elsewhere it has a hidden name, which is removed on any error.
 
 use std::fs::{self, File};
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::{Builder, TempDir, TempPath};
@@ -49,6 +49,13 @@ impl OutputFile {
     pub fn commit(self) -> Result<()> {
         let path = self.path.clone();
         self.commit_as(&path)
+    }
+
+    /// As [`Self::commit`], unless `go_on` fails. It is asked after flushing, which takes long.
+    pub(crate) fn commit_if(self, go_on: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.file.sync_all().map_err(Error::io("write", &self.path))?;
+        go_on()?;
+        self.commit()
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -128,13 +135,20 @@ impl OutputFolder {
         Ok(&mut self.open_files.last_mut().expect("one was just added").1)
     }
 
-    pub fn copy(&mut self, from: &Path, name: &Path) -> Result<()> {
-        let mut source = File::open(from).map_err(Error::io("read", from))?;
-        io::copy(&mut source, &mut self.add(name)?.file).map(drop).map_err(Error::io("copy", from))
+    /// Asks `go_on` now and then.
+    pub fn copy(&mut self, from: &Path, name: &Path, mut go_on: impl FnMut() -> Result<()>) -> Result<()> {
+        const PIECE_BYTES: u64 = 64 << 20;
+        let (source, out) = (File::open(from).map_err(Error::io("read", from))?, self.add(name)?);
+        while io::copy(&mut (&source).take(PIECE_BYTES), &mut out.file).map_err(Error::io("copy", from))? > 0
+        {
+            go_on()?;
+        }
+        Ok(())
     }
 
-    pub fn commit(mut self) -> Result<()> {
+    pub fn commit_if(mut self, go_on: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut staging = self.stage()?;
+        go_on()?;
         fs::rename(staging.path(), &self.path).map_err(Error::io("create", &self.path))?;
         staging.disable_cleanup(true);
         Ok(())

@@ -51,21 +51,24 @@ impl<'a> Transcoder<'a> {
         let out_path = out.path().to_owned();
         let unwritable = |cause| Error::io("write", &out_path)(cause);
         let tensors = &shard.header().tensors;
+        let version = self.coder.newest_version();
+        let format_of =
+            |tensor: &TensorInfo| tensor.format().filter(|format| format.first_version() <= version);
         let mut writer = ContainerWriter::start(&mut *out, shard).map_err(unwritable)?;
         for batch in batches(tensors) {
             let read = |index: usize| shard.read(index)?.into_plain(shard.path(), &tensors[index].name);
             let plain = batch.clone().map(read).collect::<Result<Vec<_>>>()?;
             let batch = || tensors[batch.clone()].iter().zip(&plain);
             let jobs: Vec<_> =
-                batch().filter_map(|(tensor, bytes)| Some((tensor.format()?, &bytes[..]))).collect();
+                batch().filter_map(|(tensor, bytes)| Some((format_of(tensor)?, &bytes[..]))).collect();
             let mut results = self.coder.encode(&jobs).into_iter();
             self.summary.coded_bytes += jobs.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
             for (tensor, bytes) in batch() {
-                let compressed = tensor.format().and_then(|_| results.next()).transpose();
+                let compressed = format_of(tensor).and_then(|_| results.next()).transpose();
                 let compressed =
                     compressed.map_err(|cause| Error::tensor(shard.path(), &tensor.name, cause))?;
                 let is_coded = writer.add(tensor, bytes, compressed.as_ref()).map_err(unwritable)?;
-                self.count(tensor, is_coded);
+                self.count(tensor, is_coded)?;
             }
         }
         writer.finish().map_err(unwritable)?;
@@ -108,7 +111,7 @@ impl<'a> Transcoder<'a> {
                     }
                 };
                 out.write_all(bytes).map_err(unwritable)?;
-                self.count(tensor, stored.compressed().is_some());
+                self.count(tensor, stored.compressed().is_some())?;
             }
         }
         self.decoded = room;
@@ -116,11 +119,17 @@ impl<'a> Transcoder<'a> {
         Ok(())
     }
 
-    fn count(&mut self, tensor: &TensorInfo, is_coded: bool) {
+    fn count(&mut self, tensor: &TensorInfo, is_coded: bool) -> Result<()> {
         self.summary.tensors += 1;
         self.summary.coded_tensors += usize::from(is_coded);
         self.done_bytes += tensor.size() as u64;
         self.coder.progress(self.done_bytes, self.total_bytes);
+        self.go_on()
+    }
+
+    /// Fails if the conversion has been cancelled.
+    pub fn go_on(&mut self) -> Result<()> {
+        if self.coder.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use candle_core::{DType, Device, Module, Result, Tensor};
+use dit_kernels::ecf8::{Compressed, Format};
 use dit_kernels_candle::*;
 
 use crate::{assert_close, assert_refused, values};
@@ -62,10 +63,24 @@ fn a_layer_from_a_file_gives_the_bits_of_the_plain_layer() -> Result<()> {
 }
 
 #[test]
+fn f16_and_e5m2_decode_as_f16() -> Result<()> {
+    let half = random(&[40, 50], DType::F16)?;
+    assert_close(&CompressedTensor::encode(&half)?.decode(DType::F16)?, &half, 0.0);
+
+    let bytes = Compressed::encode(Format::F8E5M2, &[0x3C, 0xC1, 0x7B, 0x01]).unwrap();
+    let e5m2 = CompressedTensor::new(bytes, 4, &Device::Cpu)?;
+    assert_eq!(e5m2.dtype(), DType::F16);
+    for dtype in [DType::F16, DType::F32] {
+        assert_eq!(values(&e5m2.decode(dtype)?)?, [1.0, -2.5, 57344.0, 1.0 / 65536.0]);
+    }
+    Ok(())
+}
+
+#[test]
 fn parts_that_do_not_fit_are_refused() -> Result<()> {
     let weight = CompressedTensor::encode(&random(&[8, 4], DType::BF16)?)?;
     let four = random(&[4], DType::BF16)?;
-    assert_refused(CompressedTensor::encode(&random(&[8], DType::F16)?), "expected f8e4m3 or bf16");
+    assert_refused(CompressedTensor::encode(&random(&[8], DType::F32)?), "expected f8e4m3 or bf16");
     assert_refused(
         CompressedLinear::new(CompressedTensor::encode(&four)?, None),
         "expected [outputs, inputs]",

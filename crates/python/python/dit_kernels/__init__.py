@@ -49,6 +49,7 @@ def _register_operators() -> None:
     # Importing a PyTorch that is too old for them must not fail.
     if hasattr(getattr(sys.modules["torch"], "library", None), "register_fake"):
         importlib.import_module("._operators", __name__)
+        importlib.import_module(".ecf8._weight", __name__)
 
 
 def _register_backend() -> None:

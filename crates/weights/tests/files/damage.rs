@@ -16,9 +16,13 @@ struct Files {
 
 impl Files {
     fn new() -> Self {
+        Self::of(&model(801))
+    }
+
+    fn of(tensors: &Tensors) -> Self {
         let folder = tempdir().unwrap();
         let (plain, packed) = (folder.path().join("plain"), folder.path().join("packed"));
-        compress(&save(&plain, &model(801), metadata()), &packed).unwrap();
+        compress(&save(&plain, tensors, metadata()), &packed).unwrap();
         Self { folder, plain, packed }
     }
 
@@ -49,7 +53,24 @@ impl Files {
 
 #[test]
 fn any_changed_bit_or_length_is_noticed() {
-    let files = Files::new();
+    assert_damage_is_noticed(&Files::new());
+}
+
+#[test]
+fn any_changed_bit_or_length_is_noticed_in_version_2() {
+    let mut tensors = model_of_version_2(1201);
+    tensors.retain(|name, _| name == "e5m2");
+    let files = Files::of(&tensors);
+    assert_eq!(load(&files.packed).1["ditk.format_version"], "2");
+    assert_damage_is_noticed(&files);
+
+    let relabelled = Files::of(&tensors).restore_edited(|_, metadata| {
+        metadata.insert("ditk.format_version".into(), "1".into());
+    });
+    assert_fails(relabelled, "it needs format version 2, but the file has version 1");
+}
+
+fn assert_damage_is_noticed(files: &Files) {
     let intact = fs::read(&files.packed).unwrap();
     let data_start = 8 + u64::from_le_bytes(intact[..8].try_into().unwrap()) as usize;
     for at in 0..intact.len() {
@@ -71,7 +92,7 @@ fn any_changed_bit_or_length_is_noticed() {
 fn each_edit_is_named() {
     type Edit = fn(&mut Tensors, &mut Metadata);
     let cases: [(Edit, &str); 7] = [
-        (|_, metadata| drop(metadata.insert("ditk.format_version".into(), "2".into())), "format version 2"),
+        (|_, metadata| drop(metadata.insert("ditk.format_version".into(), "3".into())), "format version 3"),
         (|_, metadata| drop(metadata.remove("ditk.format_version")), "ditk.format_version is missing"),
         (|_, metadata| metadata.get_mut("ditk.tensor_crc32").unwrap().clear(), "it has no checksum"),
         (|tensors, _| tensors.get_mut("mlp.weight").unwrap().2[300] ^= 1, "\"mlp.weight\": damaged data"),

@@ -42,6 +42,17 @@ pub fn model(len: usize) -> Tensors {
     tensors.into_iter().map(|(name, dtype, shape, bytes)| (name.into(), (dtype, shape, bytes))).collect()
 }
 
+/// A tensor of each type that shrinks, with `len` elements whose mantissas are far from uniform.
+pub fn model_of_version_2(len: usize) -> Tensors {
+    let tensors = [
+        ("e4m3", Dtype::F8_E4M3, scrambled(len, &[0x9B])),
+        ("e5m2", Dtype::F8_E5M2, scrambled(len, &[0xB9])),
+        ("bf16", Dtype::BF16, scrambled(2 * len, &[0xBF, 0x81])),
+        ("f16", Dtype::F16, scrambled(2 * len, &[0xFF, 0x8C])),
+    ];
+    tensors.into_iter().map(|(name, dtype, bytes)| (name.into(), (dtype, vec![len], bytes))).collect()
+}
+
 pub fn metadata() -> Metadata {
     [("format".into(), "pt".into())].into()
 }

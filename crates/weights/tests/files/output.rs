@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::Write;
 
-use dit_kernels_weights::OutputFile;
+use dit_kernels_weights::{Coder, OutputFile};
 use tempfile::tempdir;
 
 use crate::harness::*;
@@ -62,4 +62,28 @@ fn a_damaged_last_shard_leaves_no_folder() {
     let before = contents(root.path());
     assert_fails(decompress(&packed, &root.path().join("restored")), "b.safetensors: tensor");
     assert!(contents(root.path()) == before);
+}
+
+#[test]
+fn cancelling_at_any_point_leaves_nothing() {
+    /// Lets that many questions pass.
+    struct Impatient(i32);
+    impl Coder for Impatient {
+        fn is_cancelled(&mut self) -> bool {
+            self.0 -= 1;
+            self.0 < 0
+        }
+    }
+    let root = tempdir().unwrap();
+    let [plain, packed] = ["plain", "packed"].map(|name| root.path().join(name));
+    let file = save(&plain.join("model.safetensors"), &model(801), metadata());
+    fs::write(plain.join("config.json"), "{}").unwrap();
+    let before = contents(root.path());
+    // One question for each tensor and copy, and one before the output appears.
+    for (input, questions) in [(&file, 8), (&plain, 9)] {
+        for passed in 0..questions {
+            assert_fails(dit_kernels_weights::compress(input, &packed, &mut Impatient(passed)), "cancelled");
+            assert!(contents(root.path()) == before);
+        }
+    }
 }

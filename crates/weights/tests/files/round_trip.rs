@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use dit_kernels::Cpu;
-use dit_kernels_weights::{Checkpoint, Dtype};
+use dit_kernels_weights::{Checkpoint, Coder, Dtype};
 use tempfile::tempdir;
 
 use crate::harness::*;
@@ -78,6 +78,39 @@ fn version_1_still_opens() {
         &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/files/data/version-1.safetensors"),
         20_001,
     );
+}
+
+/// This file was written when version 2 was introduced. It must never be regenerated.
+#[test]
+fn version_2_still_opens() {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/files/data/version-2.safetensors");
+    let checkpoint = Checkpoint::open(path).unwrap();
+    for (name, (dtype, _, bytes)) in model_of_version_2(12_001) {
+        assert_eq!(checkpoint.info(&name).unwrap().dtype, dtype);
+        assert_eq!(checkpoint.read_compressed(&name).unwrap().unwrap().version(), 2);
+        assert!(checkpoint.read(&name).unwrap() == bytes);
+    }
+}
+
+#[test]
+fn a_file_has_the_first_version_that_describes_it_and_is_allowed() {
+    struct UpTo(u32);
+    impl Coder for UpTo {
+        fn newest_version(&self) -> u32 {
+            self.0
+        }
+    }
+    let folder = tempdir().unwrap();
+    let [plain, packed, restored] = ["plain", "packed", "restored"].map(|name| folder.path().join(name));
+    for (tensors, allowed, version, coded) in
+        [(model(5001), 2, "1", 2), (model_of_version_2(999), 2, "2", 4), (model_of_version_2(999), 1, "1", 2)]
+    {
+        save(&plain, &tensors, metadata());
+        let summary = dit_kernels_weights::compress(&plain, &packed, &mut UpTo(allowed)).unwrap();
+        assert_eq!((&*load(&packed).1["ditk.format_version"], summary.coded_tensors), (version, coded));
+        decompress(&packed, &restored).unwrap();
+        assert!(fs::read(&restored).unwrap() == fs::read(&plain).unwrap());
+    }
 }
 
 fn assert_holds_model(path: &Path, len: usize) {
