@@ -36,6 +36,16 @@ def enter() -> None:
         os.execv(python, [str(python), *sys.argv])
 
 
+def import_extras(*pins: str) -> None:
+    """Installs packages that only one benchmark needs, without their dependencies, for it to import."""
+    for pin in pins:
+        folder = ENVIRONMENT.parent / "extras" / pin
+        if not folder.exists():
+            pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+            subprocess.run([*pip, "--no-deps", "--target", str(folder), pin], check=True, stdout=sys.stderr)
+        sys.path.append(str(folder))
+
+
 def build_ditk() -> Path:
     """Builds the command line in release mode, and returns the binary."""
     command = ["cargo", "build", "--release", "--package", "dit-kernels-cli", "--message-format", "json"]

@@ -10,6 +10,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 SAMPLE = HERE.parent.parent / "data" / "cat.safetensors"
 MASKS = {
+    "auto": "--density 0.2",
     "dfsattn": "--density 0.2 --block 64",
     "pisa": "--density 0.2",
     "cluster": "--density 0.2",
