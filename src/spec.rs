@@ -173,7 +173,9 @@ impl Spec {
     pub(crate) fn pooled_run(&self) -> usize {
         match self.method().selection {
             Selection::TopK(Score::Hierarchical { sub_block }, _) => sub_block,
-            Selection::TopK(Score::TailError, _) => self.tail_group().unwrap_or(self.block()),
+            Selection::TopK(Score::TailError, _) | Selection::Auto(_) => {
+                self.tail_group().unwrap_or(self.block())
+            }
             _ => self.block(),
         }
     }

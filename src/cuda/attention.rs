@@ -17,6 +17,7 @@ use crate::call::{Call, RawOutputs};
 use crate::element::DType;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::Buffer;
+use crate::methods::method::Precision;
 use crate::methods::windows::{Axis, WindowPattern};
 use crate::spec::Spec;
 
@@ -24,7 +25,8 @@ const JOINED_ROWS_PER_BLOCK: usize = 4;
 
 /// The attention kernels of one plan.
 pub struct Attender {
-    attend: Kernel,
+    /// The loop of each precision that the plan may use.
+    loops: Vec<Kernel>,
     join: Option<Kernel>,
     tiling: Tiling,
     listed: Buffer<[u32; 6], Cuda>,
@@ -47,7 +49,7 @@ impl PartialResults {
 impl Attender {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         require_half(spec.dtype)?;
-        let tiling = Tiling::new(spec, device.has_large_shared_memory())?;
+        let tiling = Tiling::new(spec, device.has_large_shared_memory());
         let words = |tile: &ListedTile| {
             [tile.first_query, tile.queries, tile.first_key, tile.keys, tile.shared, tile.shared_before]
         };
@@ -56,11 +58,12 @@ impl Attender {
             return Err(Error::Overflow(format!("{partial_rows} partial rows a head")));
         }
         let join = (partial_rows > 0).then(|| device.kernel(&format!("join_{}", spec.dtype), "join"));
-        let loop_for = |operands: &str| {
-            device.kernel(&format!("attention_{operands}_{}_{}", tiling.dim, tiling.rows), "attend")
-        };
+        let precisions = [(true, spec.may_use_int8()), (false, spec.method().precision != Precision::Int8)];
+        let loops = precisions.into_iter().filter(|&(_, is_used)| is_used);
         Ok(Self {
-            attend: if spec.is_int8() { loop_for("int8")? } else { loop_for(&spec.dtype.to_string())? },
+            loops: loops
+                .map(|(in_int8, _)| device.kernel(&tiling.module(spec, in_int8)?, "attend"))
+                .collect::<Result<_>>()?,
             join: join.transpose()?,
             listed: Buffer::from_slice(device, &tiling.listed.iter().map(words).collect::<Vec<_>>())?,
             shared_keys: Buffer::from_slice(device, &tiling.shared_keys)?,
@@ -113,12 +116,13 @@ impl Attender {
             first_long_item: first_long_item as u32,
             key_lengths: tables.key_lengths(),
             key_mask: KeyMask::of(call),
+            verdicts: if self.loops.len() > 1 { routing.verdicts } else { 0 },
             is_bf16: (spec.dtype == DType::BF16).into(),
             scale: Scale::new(spec.scale),
             query_order,
             key_order,
             mask: BlockMask {
-                bits: routing.mask,
+                bits: if by_blocks { routing.mask } else { 0 },
                 query_blocks: spec.mask_shape()[2] as u32,
                 words: spec.mask_words() as u32,
                 block_log2: spec.block().ilog2(),
@@ -147,10 +151,10 @@ impl Attender {
     pub unsafe fn launch(&self, device: &Cuda, spec: &Spec, params: &AttentionParams) -> Result<()> {
         let launch = |kernel, params: &AttentionParams| {
             let blocks = (spec.shape().batch * spec.shape().heads).saturating_mul(params.items as usize);
-            // SAFETY: the caller vouches for the memory. Both kernels take this struct and this grid.
+            // SAFETY: the caller vouches for the memory. All these kernels take this struct and this grid.
             unsafe { device.launch(kernel, [blocks, 1, 1], &[params]) }
         };
-        launch(&self.attend, params)?;
+        self.loops.iter().try_for_each(|kernel| launch(kernel, params))?;
         let Some(join) = &self.join else { return Ok(()) };
         let items = self.tiling.partial_rows(spec).1.div_ceil(JOINED_ROWS_PER_BLOCK) as u32;
         launch(join, &AttentionParams { items, ..*params })

@@ -4,17 +4,20 @@ use super::attention::{Attender, PartialResults};
 use super::device::Cuda;
 use super::merge::{merge, merge_kernel};
 use super::params::tensor::Tensor;
-use super::routing::{self, Job, Router, RouterScratch};
+use super::routing::{self, Job, Router, RouterScratch, is_plainly_dense};
 use super::tables::Tables;
 use crate::backend::{Backend, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
 use crate::device::Device;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::layout::RawView;
-use crate::spec::Spec;
+use crate::methods::method::Method;
+use crate::spec::{Settings, Spec};
 
 pub struct Prepared {
     attender: Attender,
+    /// For `auto`: the same layer under dense attention, for calls that could gain nothing.
+    dense: Option<(Spec, Attender)>,
     router: Router,
     tables: Tables,
 }
@@ -39,17 +42,27 @@ impl Backend for Cuda {
     type Scratch = Scratch;
 
     fn prepare(&self, spec: &Spec) -> Result<Prepared> {
-        if spec.method().auto_budget().is_some() {
-            return Err(Error::Unsupported("the GPU has no auto yet: use cluster, or the CPU".into()));
-        }
         let attender = Attender::new(self, spec)?;
         merge_kernel(self, spec.dtype)?;
-        Ok(Prepared { attender, router: Router::new(self, spec)?, tables: Tables::new(self, spec)? })
+        let dense = spec.method().auto_budget().map(|_| {
+            let method = Method::dense().with_chosen_rows(spec.method().chosen_rows);
+            let spec = Spec::new(Settings { method, ..spec.settings.clone() }, spec.dtype)?;
+            Attender::new(self, &spec).map(|attender| (spec, attender))
+        });
+        Ok(Prepared {
+            attender,
+            dense: dense.transpose()?,
+            router: Router::new(self, spec)?,
+            tables: Tables::new(self, spec)?,
+        })
     }
 
     fn scratch(&self, spec: &Spec, prepared: &Prepared) -> Result<Scratch> {
         let router = prepared.router.scratch(self, spec)?;
-        Ok(Scratch { router, partials: prepared.attender.partial_results(self, spec)? })
+        // Under a block mask keys are never split, so only the dense form of `auto` has partial results.
+        let (spec, attender) =
+            prepared.dense.as_ref().map_or((spec, &prepared.attender), |(spec, attender)| (spec, attender));
+        Ok(Scratch { router, partials: attender.partial_results(self, spec)? })
     }
 
     fn scratch_bytes(scratch: &Scratch) -> usize {
@@ -82,15 +95,17 @@ impl Backend for Cuda {
         outputs: &RawOutputs,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        let Prepared { attender, router, tables } = prepared;
+        let Prepared { attender, dense, router, tables } = prepared;
+        let job = Job { device: self, spec, tables, call, routing };
+        let dense = dense.as_ref().filter(|_| call.just_routed && is_plainly_dense(&job));
+        let (spec, attender) = dense.map_or((spec, attender), |(spec, attender)| (spec, attender));
         let mut params = attender.params(spec, tables, call, routing, outputs, &scratch.partials)?;
-        // SAFETY: the caller checked the views against `spec`, and `params` checked their alignment.
+        // SAFETY: the caller checked the views against `spec`, whose dense form has the same shape, and `params` checked
+        // their alignment.
         unsafe {
-            router.pack(
-                &Job { device: self, spec, tables, call, routing },
-                &mut scratch.router,
-                &mut params,
-            )?;
+            if dense.is_none() {
+                router.pack(&job, &mut scratch.router, &mut params)?;
+            }
             attender.launch(self, spec, &params)
         }
     }

@@ -22,7 +22,6 @@ const LEAST_KEYS_PER_PART: usize = 512;
 
 #[derive(Debug)]
 pub struct Tiling {
-    pub dim: usize,
     /// Queries in a tile.
     pub rows: usize,
     /// See `Partials::split_tiles`.
@@ -32,22 +31,18 @@ pub struct Tiling {
 }
 
 impl Spec {
-    /// Whether the products may be in 8 bits.
-    pub(super) fn is_int8(&self) -> bool {
-        self.method().precision == Precision::Int8
+    /// Whether the products may be in 8 bits. Left to choose, `auto` keeps wide heads at full precision.
+    pub(super) fn may_use_int8(&self) -> bool {
+        match self.method().precision {
+            Precision::Auto => INT8_DIMS.iter().any(|&dim| dim >= self.shape().head_dim),
+            precision => precision == Precision::Int8,
+        }
     }
 }
 
 impl Tiling {
-    pub fn new(spec: &Spec, has_large_shared_memory: bool) -> Result<Self> {
+    pub fn new(spec: &Spec, has_large_shared_memory: bool) -> Self {
         let shape = spec.shape();
-        let dims: &[usize] = if spec.is_int8() { &INT8_DIMS } else { &DIMS };
-        let dim = *dims.iter().find(|&&dim| dim >= shape.head_dim).ok_or_else(|| {
-            Error::Unsupported(format!(
-                "the head dimension is {}, but a GPU takes at most 128 in int8: use the full precision",
-                shape.head_dim
-            ))
-        })?;
         // Tall tiles halve the traffic for keys, but pay only if they are filled and two fit a multiprocessor.
         let alike = match &spec.pattern {
             _ if spec.method().selects_blocks() => spec.block(),
@@ -57,10 +52,10 @@ impl Tiling {
             }
             None => shape.queries,
         };
-        let tallest_dim = if has_large_shared_memory || spec.is_int8() { 128 } else { 64 };
-        let rows = if alike > 64 && dim <= tallest_dim { 128 } else { 64 };
+        let tallest_dim = if has_large_shared_memory || spec.may_use_int8() { 128 } else { 64 };
+        let rows = if alike > 64 && shape.head_dim <= tallest_dim { 128 } else { 64 };
 
-        let mut tiling = Self { dim, rows, split_tiles: 0, listed: Vec::new(), shared_keys: Vec::new() };
+        let mut tiling = Self { rows, split_tiles: 0, listed: Vec::new(), shared_keys: Vec::new() };
         match &spec.pattern {
             Some(Pattern::Frames(frames)) => tiling.list_frames(frames, shape.keys),
             Some(Pattern::Windows(windows)) if !windows.patch_text => tiling.list_text(spec),
@@ -68,7 +63,20 @@ impl Tiling {
             _ => {}
         }
         tiling.listed.sort_by_key(|tile| Reverse(tile.keys + tile.shared));
-        Ok(tiling)
+        tiling
+    }
+
+    /// The module whose loop takes these tiles.
+    pub fn module(&self, spec: &Spec, in_int8: bool) -> Result<String> {
+        let head_dim = spec.shape().head_dim;
+        let (operands, dims) =
+            if in_int8 { ("int8".into(), &INT8_DIMS[..]) } else { (spec.dtype.to_string(), &DIMS[..]) };
+        let dim = dims.iter().find(|&&dim| dim >= head_dim).ok_or_else(|| {
+            Error::Unsupported(format!(
+                "the head dimension is {head_dim}, but a GPU takes at most 128 in int8: use the full precision"
+            ))
+        })?;
+        Ok(format!("attention_{operands}_{dim}_{}", self.rows))
     }
 
     /// The first of a head's items that hold text, and so see every key, and how many do, counting round.
@@ -85,7 +93,7 @@ impl Tiling {
 
     /// For the integer loop: a bit for each key of a pattern, set if it is shared.
     pub fn shared_bits(&self, spec: &Spec) -> Vec<u64> {
-        if !spec.is_int8() || self.shared_keys.is_empty() {
+        if !spec.may_use_int8() || self.shared_keys.is_empty() {
             return Vec::new();
         }
         let mut bits = vec![0; spec.shape().keys.div_ceil(64)];

@@ -27,6 +27,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::cluster::LEAF;
 use super::method::Precision;
+use crate::element::DType;
 
 pub(crate) const DEFAULT_MAX_ERROR: f64 = 0.02;
 
@@ -39,6 +40,15 @@ pub(crate) const EXACT_PENALTY: f32 = 2.0;
 
 /// By level. A few keys of a widely spread node can outweigh its centroid many times, and would go unseen below it.
 pub(crate) const OPTIMISM: [f32; LEVELS] = [0.0, 4.0, 6.0, 8.0];
+
+/// The relative L1 error of rounding to the output's type.
+pub(crate) fn rounding_error(dtype: DType) -> f64 {
+    match dtype {
+        DType::BF16 => 1.4e-3,
+        DType::F16 => 1.8e-4,
+        _ => 1e-6,
+    }
+}
 
 /// The slots in a node.
 pub(crate) const fn span(level: usize) -> usize {

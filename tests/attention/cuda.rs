@@ -148,7 +148,7 @@ fn the_first_run_of_every_method_only_queues_work_on_the_callers_stream() {
     let stream = CudaContext::new(0).unwrap().new_stream().unwrap();
     let device = Cuda::on_stream(stream.clone()).unwrap();
     let mut layer = Layer::new(&device);
-    for preset in Method::PRESETS.iter().filter(|&&preset| preset != "auto") {
+    for preset in Method::PRESETS {
         let mut plan = Layer::plan(&device, preset);
         assert_only_queues_on(&record(|| layer.run(preset, &mut plan)).1, stream.cu_stream());
     }
@@ -217,15 +217,26 @@ fn a_captured_graph_replays_a_run_on_new_inputs() {
         return;
     }
     let device = gpu();
-    let (mut layer, mut plan) = (Layer::new(&device), Layer::plan(&device, "cluster"));
-    let graph = captured(&device, || layer.run("cluster", &mut plan));
+    // In 8 bits `auto` measures its error and chooses blocks however short the sequence is.
+    for method in [Method::cluster(0.125), Method::auto(0.05).with_precision(Precision::Int8)] {
+        let plan = Attention::new(Shape::new(SHAPE)).method(method).plan(&device).unwrap();
+        let (mut layer, workspace) = (Layer::new(&device), plan.workspace().unwrap());
+        let mut plan = (plan, workspace);
+        let graph = captured(&device, || layer.run("", &mut plan));
 
-    let fresh: Vec<f16> = Random(3).tensor(SHAPE).values().iter().map(|&x| f16::from_f64(x)).collect();
-    layer.qkv.buffer.write(&fresh).unwrap();
-    graph.launch().unwrap();
-    let replayed = layer.out.read();
-    layer.run("cluster", &mut plan);
-    assert_eq!(replayed, layer.out.read());
+        for noise in [1.0, 0.05] {
+            let fresh = Random(3).clustered(SHAPE, 96, noise);
+            layer
+                .qkv
+                .buffer
+                .write(&Vec::from_iter(fresh.values().iter().map(|&x| f16::from_f64(x))))
+                .unwrap();
+            graph.launch().unwrap();
+            let replayed = layer.out.read();
+            layer.run("", &mut plan);
+            assert_eq!(replayed, layer.out.read());
+        }
+    }
 }
 
 #[test]

@@ -85,13 +85,15 @@ fn wide_heads_in_8_bits_are_refused() {
 
 /// With text in front, as FLUX has it.
 #[test]
-fn routing_4096_tokens_by_content_takes_eight_launches() {
+fn routing_4096_tokens_by_content_takes_at_most_ten_launches() {
     if ptx_sim::gpu_or_simulator() == ptx_sim::Driver::Real {
         return ptx_sim::say_skipped("only the simulator records launches");
     }
     let case = Case::new(Shape::new([1, 1, 64 + 4096, 8]), DType::BF16, 5);
-    let case = case.with(|attention| attention.text(64, 0).method(Method::cluster(0.01)));
-    let (outcome, recording) = ptx_sim::record(|| case.run(&gpu()));
-    assert_eq!(recording.launches.iter().filter(|launch| launch.kernel != "attend").count(), 8);
-    assert_eq!(outcome.routing.key_order(0, 0), case.run(&Cpu::new()).routing.key_order(0, 0));
+    for (method, launches) in [(Method::cluster(0.01), 8), (Method::auto_at_density(0.01), 10)] {
+        let case = case.with(|attention| attention.text(64, 0).method(method));
+        let (outcome, recording) = ptx_sim::record(|| case.run(&gpu()));
+        assert_eq!(recording.launches.iter().filter(|launch| launch.kernel != "attend").count(), launches);
+        assert_eq!(outcome.routing.key_order(0, 0), case.run(&Cpu::new()).routing.key_order(0, 0));
+    }
 }

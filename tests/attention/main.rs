@@ -11,6 +11,8 @@ mod conventions;
 #[cfg(feature = "cuda")]
 mod cuda;
 #[cfg(feature = "cuda")]
+mod cuda_auto;
+#[cfg(feature = "cuda")]
 mod cuda_loops;
 mod dfsattn;
 mod hard;

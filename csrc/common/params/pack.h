@@ -14,6 +14,10 @@ struct Pooled {
     DEVICE_PTR(float) bias;
     // If not null, what `weighs_error` would add to the bias goes here instead, halved: the logarithm of a root.
     DEVICE_PTR(float) log_spreads;
+    // If not null, queries and keys are the same tokens. [batch, heads, slots]: each query's logit for its own key, less
+    // the centre, or −∞ if that is padding. [batch, kv_heads, tokens]: the slot of each key that is not.
+    DEVICE_PTR(float) own_logits;
+    DEVICE_PTR(uint32_t) key_slots;
     uint32_t run;
     // Whether the keys' rows are tilted centroids, whose bias turns their mass into the error that they would make.
     uint32_t weighs_error;

@@ -48,8 +48,17 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
         const uint64_t row = uint64_t(head) * divide_up(p.query_slots, run) + start / run;
         if (first_slot == start && start < p.query_slots) store_pooled(mean, 0, p.pooled.queries, nullptr, row, dim);
     }
+    const uint32_t kv_head = head / (layer.heads / layer.kv_heads);
+    const Profile& profile = Profile::of(p.profiles, kv_head);
+    if (p.pooled.own_logits) {
+        const bool has_key = own < p.query_slots && token < key_length(layer, batch) && is_live(layer.key_mask, batch, token);
+        const char* first_key = row_of<char>(layer.k, batch, kv_head % layer.kv_heads, 0);
+        const Rows keys(first_key, layer.k.token_stride, token, __ballot_sync(kAllLanes, has_key), dim);
+        const Channels centre = Channels::load(profile.key_centre);
+        const float logit = layer.scale * sum_by_row([&](int row) { return rows.less(row, {}).dot(keys.less(row, centre)); });
+        if (lane() < 16 && own < p.query_slots) p.pooled.own_logits[uint64_t(head) * p.query_slots + own] = has_key ? logit : minus_infinity();
+    }
     if (!kQuantises || !p.quantised.queries) return;
-    const Profile& profile = Profile::of(p.profiles, head / (layer.heads / layer.kv_heads));
     const Channels mean = Channels::load(profile.query_mean), centre = Channels::load(profile.key_centre);
     const Channels balance = Channels::load(profile.balance);
     const uint64_t first = uint64_t(head) * p.quantised.queries_per_head;
@@ -133,6 +142,7 @@ private:
         const uint32_t slot = first_slot + own_row(), token = token_in(slot);
         const uint32_t live = __ballot_sync(kAllLanes, token != kPadding) & 0xffff, period = p.slots_per_patch;
         const uint32_t key_row = period ? slot / period * (layer.text_before + layer.text_after) + slot % period : token;
+        if (p.pooled.key_slots && stores && lane() < 16 && token != kPadding) p.pooled.key_slots[uint64_t(head) * layer.keys + token] = slot;
         // Each job loads the rows anew, from the cache. What it derives from them then need not outlive it in registers.
         const auto keys = [&] { return Rows(first_key, layer.k.token_stride, key_row, live, dim); };
         const auto values = [&] { return Rows(first_value, layer.v.token_stride, token, live, dim); };

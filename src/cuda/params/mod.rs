@@ -1,6 +1,7 @@
 //! The kernels' parameter structs, generated from csrc/common/params, and views converted for them.
 
 pub mod attention;
+pub mod auto;
 pub mod cluster;
 pub mod ecf8;
 pub mod key_mask;
@@ -12,7 +13,6 @@ pub mod rows;
 pub mod select;
 pub mod tensor;
 pub mod token_order;
-#[allow(dead_code, reason = "only kernels read it")]
 pub mod verdict;
 
 use self::key_mask::KeyMask;

@@ -11,6 +11,8 @@ pub struct Pooled {
     pub keys: u64,
     pub bias: u64,
     pub log_spreads: u64,
+    pub own_logits: u64,
+    pub key_slots: u64,
     pub run: u32,
     pub weighs_error: u32,
 }

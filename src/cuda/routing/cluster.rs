@@ -80,7 +80,7 @@ impl ClusterScratch {
             features: self.features.address(),
             projections: self.projections.address(),
             spare: self.spare.address(),
-            block: job.spec.block() as u32,
+            block: job.spec.cluster_unit() as u32,
             keep_mean_query: (!job.spec.tilts()).into(),
             ..ClusterParams::default()
         })
@@ -100,7 +100,7 @@ impl Clusterer {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         let keys = (0..spec.shape().batch).map(|batch| spec.key_blocks(batch).body);
         Ok(Self {
-            node_sizes: node_sizes(keys.chain([spec.query_blocks().body]), spec.block()),
+            node_sizes: node_sizes(keys.chain([spec.query_blocks().body]), spec.cluster_unit()),
             describe: device.kernel(&format!("cluster_features_{}", spec.dtype), "cluster_features")?,
             project: device.kernel("cluster_split", "cluster_project")?,
             partition: device.kernel("cluster_split", "cluster_partition")?,

@@ -1,5 +1,6 @@
 //! Launching the kernels that fill a routing and prepare the operands of attention.
 
+mod auto;
 mod cluster;
 mod job;
 mod mask;
@@ -11,6 +12,8 @@ mod select;
 mod sequence;
 mod tail;
 
+pub use self::auto::is_plainly_dense;
+use self::auto::{Chooser, ChooserScratch};
 use self::cluster::{ClusterScratch, Clusterer};
 pub use self::job::Job;
 use self::mask::MaskWriter;
@@ -31,6 +34,7 @@ pub struct Router {
     clusterer: Option<Clusterer>,
     mask: Option<MaskWriter>,
     selector: Option<Selector>,
+    chooser: Option<Chooser>,
     sample: Option<Kernel>,
     packer: Option<Packer>,
 }
@@ -40,6 +44,7 @@ pub struct RouterScratch {
     row_fault: Option<RowFault>,
     clusters: Option<ClusterScratch>,
     scores: Option<Scores>,
+    choices: Option<ChooserScratch>,
     packed: Packed,
 }
 
@@ -59,6 +64,7 @@ impl Router {
             clusterer: spec.orders_by_content().then(|| Clusterer::new(device, spec)).transpose()?,
             mask: method.selects_blocks().then(|| MaskWriter::new(device, spec)).transpose()?,
             selector,
+            chooser: method.auto_budget().map(|_| Chooser::new(device, spec)).transpose()?,
             sample: samples
                 .then(|| device.kernel(&format!("sample_{}", spec.dtype), "sample"))
                 .transpose()?,
@@ -71,6 +77,7 @@ impl Router {
             row_fault: self.rows.as_ref().map(|_| RowFault::new(device, spec)).transpose()?,
             clusters: self.clusterer.as_ref().map(|_| ClusterScratch::new(device, spec)).transpose()?,
             scores: self.selector.as_ref().map(|selector| selector.scores(device, spec)).transpose()?,
+            choices: self.chooser.as_ref().map(|_| ChooserScratch::new(device, spec)).transpose()?,
             packed: Packed::new(device, spec)?,
         })
     }
@@ -82,21 +89,32 @@ impl Router {
             // SAFETY: the caller's duties are the same.
             unsafe { writer.store(job, rows, fault)? };
         }
-        let (spec, RouterScratch { clusters, scores, packed, .. }) = (job.spec, scratch);
+        if let Some(chooser) = self.chooser.as_ref().filter(|_| is_plainly_dense(job)) {
+            // SAFETY: the caller's duties are the same.
+            return unsafe { chooser.keep_every_block(job, keep_order) };
+        }
+        let (spec, RouterScratch { clusters, scores, choices, packed, .. }) = (job.spec, scratch);
         let clusters =
             clusters.as_ref().filter(|_| !keep_order).map(|clusters| clusters.params(job)).transpose()?;
         let scores = scores.as_mut().filter(|_| !spec.keeps_every_block(job.call.budget));
-        let pooled = scores.as_ref().map(|scores| scores.means.params(spec));
-        let for_attention = packs_while_routing(job);
+        let means =
+            scores.as_ref().map(|scores| &scores.means).or(choices.as_ref().map(|choices| &choices.means));
+        let pooled = means.map(|means| means.params(spec));
+        // `auto` attends from its probes while it routes.
+        let for_attention = packs_while_routing(job) || choices.is_some();
         let needs_profiles = for_attention || pooled.is_some_and(|pooled| pooled.weighs_error != 0);
+        let histograms = choices.as_ref().map_or(0, |choices| choices.histograms.address());
         // SAFETY: the caller's duties are the same, and each kernel is queued after those whose results it reads.
         unsafe {
-            self.sample(job, clusters, needs_profiles.then_some(&*packed))?;
+            self.sample(job, clusters, needs_profiles.then_some(&*packed), histograms)?;
             if let Some((clusterer, clusters)) = self.clusterer.as_ref().zip(clusters) {
                 clusterer.order(job, clusters)?;
             }
             if let Some(packer) = self.packer.as_ref().filter(|_| for_attention || pooled.is_some()) {
-                packer.pack(job, packed, pooled, for_attention)?;
+                let pack = packer.pack(job, packed, pooled, for_attention)?;
+                if let Some((chooser, choices)) = self.chooser.as_ref().zip(choices.as_mut()) {
+                    return chooser.choose(job, pack, choices);
+                }
             }
             match (&self.mask, self.selector.as_ref().zip(scores)) {
                 (Some(mask), Some((selector, scores))) => selector.select(job, mask.target(job), scores),
@@ -121,20 +139,21 @@ impl Router {
         let Some(packer) = self.packer.as_ref().filter(|_| is_due) else { return Ok(()) };
         // SAFETY: the caller's duties are the same, and the profiles are written first.
         unsafe {
-            self.sample(job, None, Some(&scratch.packed))?;
-            packer.pack(job, &mut scratch.packed, None, true)
+            self.sample(job, None, Some(&scratch.packed), 0)?;
+            packer.pack(job, &mut scratch.packed, None, true).map(drop)
         }
     }
 
-    /// Calibrates the order by content, and writes the profiles of `packed`, as far as each is given.
+    /// Calibrates the order by content, writes the profiles of `packed` and clears `histograms`, as far as each is given.
     ///
     /// # Safety
-    /// The job's views were checked against the plan that sized both.
+    /// The job's views were checked against the plan that sized them.
     unsafe fn sample(
         &self,
         job: &Job,
         clusters: Option<ClusterParams>,
         packed: Option<&Packed>,
+        histograms: u64,
     ) -> Result<()> {
         let Some(kernel) = self.sample.as_ref().filter(|_| clusters.is_some() || packed.is_some()) else {
             return Ok(());
@@ -143,7 +162,7 @@ impl Router {
         let blocks = if clusters.is_some() { cluster::sequences(job.spec) } else { key_heads };
         let (spec, only_for_rounding) = (job.spec, clusters.is_none() && job.spec.tail_group().is_none());
         let params = SampleParams {
-            histograms: 0,
+            histograms,
             only_for_rounding: only_for_rounding.into(),
             block_mask: if only_for_rounding { job.routing.mask } else { 0 },
             mask_words_per_head: (spec.shape().group() * spec.mask_shape()[2] * spec.mask_words()) as u64,
@@ -162,6 +181,7 @@ impl RouterScratch {
     pub fn size_in_bytes(&self) -> usize {
         self.clusters.as_ref().map_or(0, ClusterScratch::size_in_bytes)
             + self.scores.as_ref().map_or(0, Scores::size_in_bytes)
+            + self.choices.as_ref().map_or(0, ChooserScratch::size_in_bytes)
             + self.packed.size_in_bytes()
     }
 

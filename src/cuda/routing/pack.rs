@@ -35,7 +35,7 @@ pub struct Packed {
 
 /// Whether the attention kernel reads anything but the caller's tensors and the routing.
 pub fn attention_needs_packing(spec: &Spec) -> bool {
-    spec.tail_group().is_some() || spec.is_int8()
+    spec.tail_group().is_some() || spec.may_use_int8()
 }
 
 /// The head dimension, rounded up to one that the pass is compiled for.
@@ -71,11 +71,12 @@ impl Packer {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         let kernel = |name| device.kernel(&format!("{name}_{}_{}", spec.dtype, width(spec)), name);
         let finishes =
-            spec.tail_group().is_some() && (spec.method().tail.has_first_order() || spec.is_int8());
+            spec.tail_group().is_some() && (spec.method().tail.has_first_order() || spec.may_use_int8());
         Ok(Self { pack: kernel("pack")?, finish_tail: finishes.then(|| kernel("finish_tail")).transpose()? })
     }
 
-    /// Fills `pooled` if it is given, and with `for_attention` all of `packed` but the profiles.
+    /// Fills `pooled` if it is given, and with `for_attention` all of `packed` but the profiles. Returns where
+    /// it all lies.
     ///
     /// # Safety
     /// The job's views were checked against the plan that sized `packed` and `pooled`. The routing has its orders, and
@@ -86,7 +87,7 @@ impl Packer {
         packed: &mut Packed,
         pooled: Option<Pooled>,
         for_attention: bool,
-    ) -> Result<()> {
+    ) -> Result<PackParams> {
         let (spec, shape) = (job.spec, job.spec.shape());
         let [query_order, key_order] = job.tables.orders(spec, job.routing);
         let mut params = PackParams {
@@ -104,17 +105,29 @@ impl Packer {
         // SAFETY: the caller vouches for the memory, and each block writes only the rows of its own slots.
         unsafe { self.launch(job, &mut params)? };
         if !for_attention {
-            return Ok(());
+            return Ok(params);
         }
         if let Some(kernel) = &self.finish_tail {
             let matrix = if params.summary.moments == 0 { 0 } else { width(spec) / WARPS };
             let centroids =
-                if spec.is_int8() { shape.keys.div_ceil(params.summary.group as usize) } else { 0 };
+                if spec.may_use_int8() { shape.keys.div_ceil(params.summary.group as usize) } else { 0 };
             let grid = [shape.batch * shape.kv_heads, matrix + centroids.div_ceil(BLOCK_SLOTS), 1];
             // SAFETY: it reads what the pass has just written, and each block writes its own rows.
             unsafe { job.device.launch(kernel, if shape.keys == 0 { [0; 3] } else { grid }, &[&params])? };
         }
-        let Some([q, k]) = job.call.patch_text.filter(|_| spec.is_int8() && spec.text().len() > 0) else {
+        // SAFETY: the caller's duties are the same.
+        unsafe { self.pack_patch_text(job, packed, params)? };
+        Ok(params)
+    }
+
+    /// In 8 bits, rounds each patch's own text.
+    ///
+    /// # Safety
+    /// As for [`Self::pack`], whose `params` these are.
+    unsafe fn pack_patch_text(&self, job: &Job, packed: &mut Packed, mut params: PackParams) -> Result<()> {
+        let spec = job.spec;
+        let Some([q, k]) = job.call.patch_text.filter(|_| spec.may_use_int8() && spec.text().len() > 0)
+        else {
             return Ok(());
         };
         let (rows, slots_per_patch) = (q.layout.shape()[2], QuantisedHeads::slots_per_patch(spec));
@@ -123,7 +136,7 @@ impl Packer {
         params.quantised = packed.quantised_text.params();
         (params.query_slots, params.slots_per_patch) = (rows as u32, slots_per_patch as u32);
         params.key_slots = (rows / spec.text().len() * slots_per_patch) as u32;
-        // SAFETY: as above. The text was checked to have these rows, and `packed` has room for the most patches.
+        // SAFETY: the text was checked to have these rows, and `packed` has room for the most patches.
         unsafe { self.launch(job, &mut params) }
     }
 

@@ -169,8 +169,8 @@ impl Selector {
         match &job.spec.method().selection {
             Selection::TopK(score, planned) => {
                 let (density, blocks) = match job.call.budget.unwrap_or(*planned) {
-                    Budget::Error(_) => (1.0, 0),
                     Budget::Density(density) => (density, 0),
+                    Budget::Error(_) => (1.0, 0),
                     Budget::Blocks(blocks) => (0.0, u32::try_from(blocks).unwrap_or(u32::MAX)),
                 };
                 let by_mass = matches!(score, Score::Hierarchical { .. } | Score::TailError).into();

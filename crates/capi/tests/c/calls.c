@@ -264,7 +264,7 @@ int main(int count, char **arguments) {
 
     full_budgets_are_dense();
     bytes_and_key_masks();
-    if (!stream) auto_says_what_it_chose();
+    auto_says_what_it_chose();
     fixed_patterns();
     routings_and_masks();
     OK(ditk_engine_clear(engine));

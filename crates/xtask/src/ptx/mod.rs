@@ -130,16 +130,27 @@ mod tests {
     }
 
     #[test]
-    fn shipped_ptx_is_isa_8_and_under_8_mb() {
-        let mut bytes = 0;
+    fn shipped_ptx_is_isa_8() {
         for source in Source::all(workspace()).unwrap() {
             for variant in &source.variants {
                 let text = fs::read_to_string(source.output(workspace(), variant)).unwrap();
                 assert!(text.starts_with(".version 8.0\n.target sm_80\n"), "{}", variant.module);
-                bytes += text.len();
             }
         }
-        assert!(bytes <= 8_000_000, "{bytes} bytes");
+    }
+
+    /// That is what a registry takes, though compressed. This also bounds what the PTX adds to a program.
+    #[test]
+    fn the_crate_is_under_10_mib_even_unpacked() {
+        fn size(path: &Path) -> u64 {
+            match fs::read_dir(path) {
+                Ok(entries) => entries.map(|entry| size(&entry.unwrap().path())).sum(),
+                Err(_) => fs::metadata(path).unwrap().len(),
+            }
+        }
+        let bytes: u64 =
+            ["build", "csrc", "ptx", "src"].iter().map(|folder| size(&workspace().join(folder))).sum();
+        assert!(bytes <= 10 << 20, "{bytes} bytes");
     }
 
     #[test]

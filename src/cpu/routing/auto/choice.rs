@@ -8,8 +8,7 @@ use super::probe::Glance;
 use super::trial::{groups_per_head, samples_per_head};
 use crate::cpu::host::Operands;
 use crate::cpu::workers::share;
-use crate::element::DType;
-use crate::methods::auto::Verdict;
+use crate::methods::auto::{Verdict, rounding_error};
 use crate::methods::method::{Budget, Precision};
 use crate::spec::Spec;
 
@@ -25,15 +24,6 @@ const MARGIN: f64 = 1.5;
 
 /// With a density, bytes may raise the error by this factor.
 const BYTES_ALLOWANCE: f64 = 1.1;
-
-/// The relative L1 error of rounding to the output's type.
-fn rounding_error(dtype: DType) -> f64 {
-    match dtype {
-        DType::BF16 => 1.4e-3,
-        DType::F16 => 1.8e-4,
-        _ => 1e-6,
-    }
-}
 
 impl Auto {
     /// What is worth trying for each batch item.
