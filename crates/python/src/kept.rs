@@ -4,7 +4,7 @@ use dit_kernels::{RowPolicy, Snapshot};
 use dit_kernels_interop as interop;
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
-use pyo3::types::PyByteArray;
+use pyo3::types::{PyByteArray, PyTuple, PyType};
 
 use crate::error::raise;
 
@@ -27,9 +27,29 @@ impl Routing {
         Self(interop::Routing::new())
     }
 
+    /// A copy is empty, so that a module that holds a routing can be copied and pickled.
+    fn __reduce__<'py>(&self, py: Python<'py>) -> (Bound<'py, PyType>, Bound<'py, PyTuple>) {
+        (py.get_type::<Self>(), PyTuple::empty(py))
+    }
+
     /// The fraction that is computed exactly.
     fn density(&self, py: Python) -> PyResult<f64> {
         Ok(self.snapshot(py)?.density())
+    }
+
+    /// For `auto`: each batch item's relative L1 error against dense attention, as estimated when it last routed.
+    fn estimated_errors(&self, py: Python) -> PyResult<Vec<f64>> {
+        Ok(self.snapshot(py)?.estimated_errors())
+    }
+
+    /// The largest of `estimated_errors`, or None for a method that estimates none.
+    fn estimated_error(&self, py: Python) -> PyResult<Option<f64>> {
+        Ok(self.estimated_errors(py)?.into_iter().reduce(f64::max))
+    }
+
+    /// "full" or "int8" for each batch item: what was asked for, or the choice of `auto`.
+    fn precisions(&self, py: Python) -> PyResult<Vec<String>> {
+        Ok(self.snapshot(py)?.precisions().iter().map(ToString::to_string).collect())
     }
 
     /// A NumPy array of bool, [batch, heads, query blocks, key blocks], in the method's order.

@@ -42,6 +42,7 @@ fn set(layer: &mut interop::Layer, name: &str, value: &Bound<PyAny>) -> PyResult
         "precision" => options.precision = given.read("a string")?,
         "rope" => options.rope = given.read("a string")?,
         "density" => options.density = given.read("a number")?,
+        "max_error" => options.max_error = given.read("a number")?,
         "top_p" => options.top_p = given.read("a number")?,
         "block" => options.block = given.read(COUNT)?,
         "tail_group" => options.tail_group = given.read(COUNT)?,

@@ -34,7 +34,7 @@ def with_text(kept, text, block):
 
 def top_k(scores, density, text, block):
     forced = math.ceil(text / block)
-    best = scores[..., forced:].topk(max(1, int(density * scores.shape[-1]) - forced)).indices + forced
+    best = scores[..., forced:].topk(max(1, int(density * (scores.shape[-1] - forced)))).indices + forced
     return with_text(torch.zeros_like(scores, dtype=torch.bool).scatter(-1, best, True), text, block)
 
 

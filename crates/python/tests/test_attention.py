@@ -1,5 +1,6 @@
 """`attention`, `merge` and the ring's pieces, against PyTorch."""
 
+import copy
 import doctest
 import itertools
 import multiprocessing
@@ -105,6 +106,8 @@ def test_a_routing_is_kept_and_reused():
     assert_close(attention(later, k, v, method="pisa", density=0.25, routing=routing, reuse="all"), expected)
     with pytest.raises(IndexError, match="no head 2"):
         routing.orders(0, 2)
+    with pytest.raises(ValueError, match="is empty"):
+        copy.deepcopy(routing).density()
 
 
 def test_chosen_rows_update_a_cache():
@@ -117,6 +120,7 @@ def test_chosen_rows_update_a_cache():
     assert_close(attention(q, k, v, method="rows", row_cache=cache), expected)
     out = attention(q, k, -v, method="rows", row_cache=cache, row_scores=torch.arange(100.0))
     assert_close(out, torch.cat([expected[:, :, :75], -expected[:, :, 75:]], 2))
+    assert_close(attention(q, k, -v, method="rows", row_cache=copy.deepcopy(cache)), -expected)
     cache.reset()
     assert_close(attention(q, k, -v, method="rows", row_cache=cache), -expected)
 

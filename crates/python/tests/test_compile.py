@@ -67,8 +67,9 @@ def test_one_full_graph_serves_every_length():
             assert torch.equal(compiled(*inputs), several_calls(*inputs))
 
 
-def test_tracing_records_the_kernels():
-    graph, inputs = make_fx(several_calls)(*inputs_of(150)), inputs_of(150)
+@pytest.mark.parametrize("pre_dispatch", [False, True])
+def test_tracing_records_the_kernels(pre_dispatch):
+    graph, inputs = make_fx(several_calls, pre_dispatch=pre_dispatch)(*inputs_of(150)), inputs_of(150)
     assert torch.equal(graph(*inputs), several_calls(*inputs))
     with pytest.raises(NotImplementedError, match="cannot hold routing"):
         make_fx(lambda q: attention(q, q, q, method="pisa", routing=Routing()))(inputs[0])

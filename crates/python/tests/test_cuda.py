@@ -92,6 +92,15 @@ def test_every_method_matches_the_cpu(method, stream):
     assert_close(out.cpu(), expected, atol=2e-2, rtol=0)
 
 
+@pytest.mark.parametrize("precision, tolerance", [("full", 4e-3), ("int8", 3e-2)])
+def test_a_key_mask_on_the_gpu(precision, tolerance, stream):
+    qkv, mask = torch.randn(3, 2, 1, 100, 64).half(), torch.rand(2, 1, 1, 100) < 0.6
+    out = OnGpu(torch.zeros_like(qkv[0]))
+    attention(*map(OnGpu, (*qkv, mask)), precision=precision, out=out, stream=stream)
+    exact = torch.nn.functional.scaled_dot_product_attention(*qkv.float(), mask)
+    assert_close(out.cpu().float(), exact, atol=tolerance, rtol=0)
+
+
 def test_a_graph_captures_on_its_stream_what_another_has_warmed_up(stream):
     """A graph captures only that stream's work, and fails if a call allocates or waits."""
     side = c_void_p()

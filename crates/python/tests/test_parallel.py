@@ -1,4 +1,4 @@
-"""Two processes on loopback under diffusers' context parallelism, against one process."""
+"""Several processes on loopback under diffusers' context parallelism, against one process."""
 
 import multiprocessing
 import os
@@ -9,9 +9,11 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+import zoo
 from diffusers import ContextParallelConfig
-from dit_kernels.diffusers import enable
-from models import assert_differs, assert_same, flux, wan
+from dit_kernels import Routing
+from dit_kernels.diffusers import _sparsity, enable, report
+from models import Case, assert_differs, assert_same, flux, wan
 from test_diffusers import SPARSE, denoise
 
 
@@ -55,9 +57,47 @@ def uneven_ulysses():
     compare(alone, shared, "mask", block_mask=torch.rand(1, 3, 11, 11) < 0.3)
 
 
+def padding_under_ulysses():
+    """Qwen-Image's padding lies between the text and the image, and Ulysses scatters it further."""
+    model, inputs = zoo.qwen()
+    enable(model, "pisa", density=0.4)
+    alone = zoo.run(model, inputs)
+    split(Case("qwen", model, inputs, (), 0), ulysses_degree=2)
+    assert_same(zoo.run(model, inputs), alone)
+    assert report(model) == {"ours": 4, "stock": 0, "reasons": {}}
+
+
+def auto_under_ulysses():
+    """The budget holds for each attention call over all heads, of which a process has one."""
+    case, budget, real, checked = flux(64, 64, heads=4), 0.02, _sparsity.attention, []
+    for module in case.model.modules():
+        if isinstance(module, torch.nn.RMSNorm):
+            module.weight *= 2
+    # Regions of alike tokens, as in a picture.
+    regions = torch.randn(2, 8, 4, 4, generator=torch.Generator().manual_seed(0))
+    picture = F.interpolate(regions, size=64, mode="bilinear").flatten(2).mT
+
+    def measured(q, k, v, mask, **options):
+        routing = Routing()
+        out, exact = real(q, k, v, mask, **options, routing=routing), F.scaled_dot_product_attention(q, k, v)
+        sums = torch.stack([(out - exact).abs().sum((1, 2, 3)), exact.abs().sum((1, 2, 3))])
+        dist.all_reduce(sums)
+        assert q.shape[1:3] == (1, 40 + 64 * 64) and (sums[0] <= 1.25 * budget * sums[1]).all()
+        checked.append(routing.density())
+        return out
+
+    stock = case(hidden_states=picture)
+    enable(split(case, ulysses_degree=4).model, max_error=budget)
+    _sparsity.attention = measured
+    assert (case(hidden_states=picture) - stock).abs().sum() < budget * stock.abs().sum()
+    assert len(checked) == 2 and min(checked) < 0.5
+
+
 def ring(make):
     shared = split(make(), ring_degree=2)
     compare(make(), shared, "dense")
+    enable(shared.model, "auto")
+    assert_same(shared(), make()())
     enable(shared.model, "pisa")
     with pytest.raises(ValueError, match="'pisa' cannot run under ring attention"):
         shared()
@@ -75,28 +115,37 @@ def in_float64(function):
     return widened
 
 
-def run_process(rank, store):
+def every_method():
+    F.linear, F.scaled_dot_product_attention = map(in_float64, (F.linear, F.scaled_dot_product_attention))
+    ulysses(flux, left_out="tile")
+    ulysses(wan, left_out="npa")
+    uneven_ulysses()
+    padding_under_ulysses()
+    ring(flux)
+    ring(wan)
+
+
+def run_process(work, rank, count, store):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("cpu:gloo", store.as_uri(), timedelta(seconds=300), world_size=2, rank=rank)
+    dist.init_process_group("cpu:gloo", store.as_uri(), timedelta(seconds=300), world_size=count, rank=rank)
     # `enable_parallelism` divides by the number of accelerators, for a value that nothing here uses.
     torch.accelerator.device_count = lambda: 1
-    F.linear, F.scaled_dot_product_attention = map(in_float64, (F.linear, F.scaled_dot_product_attention))
     torch.set_num_threads(1)
     with torch.no_grad():
-        ulysses(flux, left_out="tile")
-        ulysses(wan, left_out="npa")
-        uneven_ulysses()
-        ring(flux)
-        ring(wan)
+        work()
     dist.destroy_process_group()
 
 
-def test_two_processes_give_the_result_of_one(tmp_path):
-    # Forking saves importing diffusers twice more.
+@pytest.mark.parametrize("work, count", [(every_method, 2), (auto_under_ulysses, 4)])
+def test_several_processes_give_the_result_of_one(work, count, tmp_path):
+    # Forking saves importing diffusers again.
     start = multiprocessing.get_context("fork").Process
-    processes = [start(target=run_process, args=(rank, tmp_path / "store"), daemon=True) for rank in range(2)]
+    processes = [
+        start(target=run_process, args=(work, rank, count, tmp_path / "store"), daemon=True)
+        for rank in range(count)
+    ]
     for process in processes:
         process.start()
     for process in processes:
         process.join(600)
-    assert [process.exitcode for process in processes] == [0, 0]
+    assert [process.exitcode for process in processes] == [0] * count

@@ -13,6 +13,7 @@ class RowCache:
 
     The first call computes every row. Later calls refresh `fraction` of them: those in the `pinned`
     (start, end) ranges, those left out `max_age` times in a row, and then those whose query has moved most.
+    A copy has the same policy, and is empty.
     """
 
     def __init__(
@@ -24,8 +25,15 @@ class RowCache:
         per_head: bool = False,
         pinned: Sequence[tuple[int, int]] = (),
     ) -> None:
-        self._picker = _native.RowPicker(fraction, max_age, age_weight, per_head, pinned)
+        self._policy = fraction, max_age, age_weight, per_head, pinned
+        self._picker = _native.RowPicker(*self._policy)
         self._output: Any = None
+
+    def __getstate__(self) -> Any:
+        return self._policy
+
+    def __setstate__(self, policy: Any) -> None:
+        self._policy, self._picker, self._output = policy, _native.RowPicker(*policy), None
 
     def reset(self) -> None:
         """Empties it, as a new prompt requires."""

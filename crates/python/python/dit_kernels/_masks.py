@@ -59,6 +59,8 @@ def padding(mask: Any, lengths: Any, query_shape: Sequence[int], key: Any) -> tu
         if _tensors.torch_of(mask) or isinstance(mask, np.ndarray):
             _require_padding(mask, query_shape, keys)
             mask = flags(mask, query_shape, keys)
+        elif len(mask.shape) == 2 and mask.shape[0] == query_shape[-2] > 1:
+            raise NotImplementedError("attn_mask has a row for each query, expected [batch, 1, 1, keys]")
     if (torch := _tensors.torch_of(lengths)) is None or not _tensors.torch_of(key):
         return mask, lengths
     if lengths.is_floating_point() or lengths.dtype == torch.bool:

@@ -135,7 +135,9 @@ def _attend_outside_graphs(objects: Sequence[str], *arguments: Any) -> tuple[Any
     if torch.compiler.is_dynamo_compiling():
         # This breaks the graph.
         return torch.compiler.disable(_kernels.attend)(*arguments)  # type: ignore[no-any-return]
-    if torch._C._is_tracing() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
+    from torch.fx.experimental.proxy_tensor import get_proxy_mode
+
+    if torch._C._is_tracing() or get_proxy_mode() is not None:
         name = objects[0] if objects else "a tensor of another framework"
         raise NotImplementedError(f"a traced graph cannot hold {name}")
     return _kernels.attend(*arguments)

@@ -43,6 +43,9 @@ def is_traced(tensor: object) -> bool:
     return bool(
         torch.compiler.is_compiling()
         or torch._C._len_torch_dispatch_stack()
+        or (
+            torch._C._is_torch_function_mode_enabled() and torch._ops._len_torch_dispatch_stack_pre_dispatch()
+        )
         or torch._C._is_tracing()
         or type(tensor).__name__ in STAND_INS
     )

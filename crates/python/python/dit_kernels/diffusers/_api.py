@@ -44,7 +44,7 @@ def enable(
     models = _denoisers(transformer)
     if method is None:
         given = [name for name, value in options.items() if value is not None]
-        method = "pisa" if row_policy is None and all(name in _AUTO_OPTIONS for name in given) else "pisa"
+        method = "auto" if row_policy is None and all(name in _AUTO_OPTIONS for name in given) else "pisa"
     densities = tuple(density) if isinstance(density, Sequence) else (density,)
     schedule = Schedule(dense_steps, dense_layers, dense_noise, route_every, densities)
     loops = _requests.Loops()

@@ -57,7 +57,7 @@ def offer() -> None:
     global _dispatch, _own_layer
     if _dispatch is not None or _fault() is not None:
         return
-    _own_layer = Layer(Switch(Sparsity(Model(), "dense", Schedule(), "all", None, {}), Loops()), 0)
+    _own_layer = Layer(Switch(Sparsity(Model(), "auto", Schedule(), "all", None, {}), Loops()), 0)
     _dispatch = sys.modules[_DISPATCH]
     names, registry = _dispatch.AttentionBackendName, _dispatch._AttentionBackendRegistry
     # diffusers takes only members of its enumeration.
