@@ -19,6 +19,14 @@ import torch  # noqa: E402
 from diffusers import WanTransformer3DModel  # noqa: E402
 
 GRID = (21, 30, 52)
+ROWS: dict[str, dict[str, Any]] = {
+    "int8": {"method": "dense", "precision": "int8"},
+    "pisa": {"method": "pisa", "density": 0.125},
+    "cluster": {"method": "cluster", "density": 0.125},
+    "cluster-int8": {"method": "cluster", "density": 0.125, "precision": "int8"},
+    "auto": {"method": "auto"},
+    "auto-1/8": {"method": "auto", "density": 0.125},
+}
 
 
 def block_seconds(model: Any, frames: int) -> float:
@@ -41,6 +49,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=os.cpu_count() or 1)
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--frames", type=int, default=GRID[0], help="latent frames")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     arguments = parser.parse_args()
 
@@ -55,13 +64,13 @@ def main() -> None:
     best: dict[str, float] = {}
     with torch.inference_mode():
         block_seconds(model, 1)
-        for name in ("stock", "pisa", "cluster") * arguments.rounds:
+        for name in ["stock", *arguments.rows] * arguments.rounds:
             if name == "stock":
                 dit_kernels.diffusers.disable(model)
             else:
-                dit_kernels.diffusers.enable(model, name, density=0.125)
+                dit_kernels.diffusers.enable(model, **ROWS[name])
             best[name] = min(best.get(name, float("inf")), block_seconds(model, arguments.frames))
-            print(f"  {name:<8} {best[name]:7.1f} s {best['stock'] / best[name]:6.2f}×", flush=True)
+            print(f"  {name:<13} {best[name]:7.1f} s {best['stock'] / best[name]:6.2f}×", flush=True)
 
 
 if __name__ == "__main__":
