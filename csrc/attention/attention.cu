@@ -21,8 +21,11 @@ constexpr int kHeldSteps = 4;
 // The blocks that should fit on one multiprocessor, which limits the registers.
 constexpr int kResidentBlocks = kRows == 64 && kDim <= 128 ? 3 : 2;
 
-using QueryTile = SharedTile<kRows, kDim>;
-using KeyTile = SharedTile<kKeys, kDim>;
+// The largest tile has memory to spare on the GPUs that take it, and no registers.
+constexpr bool kPadded = kRows == 128 && kDim == 128;
+
+using QueryTile = SharedTile<kRows, kDim, kPadded>;
+using KeyTile = SharedTile<kKeys, kDim, kPadded>;
 using Scores = Accumulator<kSlabs, kKeys>;
 
 struct Shared {
@@ -36,7 +39,7 @@ struct Shared {
 
     DEVICE Stage<kKeys>& stage() { return *reinterpret_cast<Stage<kKeys>*>(kHoldsQueries ? q.bytes : room_for_stage); }
 };
-static_assert(QueryTile::kPanelBytes >= sizeof(Stage<kKeys>));
+static_assert(!kHoldsQueries || QueryTile::kPanelBytes >= sizeof(Stage<kKeys>));
 
 class Block {
     const AttentionParams& p;
@@ -203,9 +206,11 @@ private:
 
     // The softmax needs the highest score to be the highest logit.
     DEVICE void negate_queries() {
-        uint32_t* pairs = reinterpret_cast<uint32_t*>(shared.q.bytes);
 #pragma unroll 1
-        for (uint32_t i = threadIdx.x; i < sizeof(QueryTile) / 4; i += kThreads) pairs[i] ^= 0x80008000;
+        for (int index = 0; index < QueryTile::kPasses * QueryTile::kPanels; ++index) {
+            uint4& piece = shared.q.piece(index / QueryTile::kPanels, index % QueryTile::kPanels);
+            piece = {piece.x ^ 0x80008000, piece.y ^ 0x80008000, piece.z ^ 0x80008000, piece.w ^ 0x80008000};
+        }
         __syncthreads();
     }
 

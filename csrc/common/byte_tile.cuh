@@ -69,6 +69,8 @@ struct alignas(128) ByteTile {
             uint8_t counts[4][4][4];
             // In the second.
             Summary summary;
+            // The rest is zeros, so that no copy reads what nothing wrote.
+            uint32_t words[16];
         };
     };
 

@@ -49,7 +49,7 @@ struct Population {
 
 // Lives in shared memory. All teams call `draw` together.
 struct Sample {
-    // Null in an empty sample.
+    // Null in an empty sample, all of which counts as 0.
     const uint16_t* rows[kSampledTokens];
     // What each thread has found between its place and the next.
     uint32_t found[kSampledTokens + 1];
@@ -59,9 +59,11 @@ struct Sample {
 
     static DEVICE uint32_t member() { return threadIdx.x % kTeam; }
 
-    // What is not finite counts as 0, and so does all of an empty sample.
+    DEVICE bool is_empty() const { return !rows[0]; }
+
+    // What is not finite counts as 0. There is no branch here, so that many loads can be in flight.
     DEVICE float at(uint32_t index, uint32_t channel) const {
-        const float value = rows[index] ? ELEMENT::unpack(rows[index][channel]).x : 0;
+        const float value = ELEMENT::unpack(rows[index][channel]).x;
         return is_finite(value) ? value : 0;
     }
 
@@ -124,11 +126,11 @@ private:
     // Two threads take a row.
     DEVICE void find_sizes(uint32_t dim) {
 #pragma unroll 1
-        for (uint32_t channel = member(); channel < dim; channel += kTeam) medians[channel] = rough_median<27>(0, channel);
+        for (uint32_t channel = member(); channel < dim; channel += kTeam) medians[channel] = is_empty() ? 0 : rough_median<27>(0, channel);
         __syncthreads();
         const uint16_t* row = rows[member() / 2];
         float size = 0;
-#pragma unroll 4
+#pragma unroll 8
         for (uint32_t first = member() % 2 * 8; first < (row ? dim : 0); first += 16) {
             const uint4 piece = *reinterpret_cast<const uint4*>(row + first);
             const uint32_t pairs[4] = {piece.x, piece.y, piece.z, piece.w};
@@ -161,14 +163,15 @@ private:
 
     DEVICE void measure(uint32_t channel, float scale) {
         float mean = 0, deviation = 0, variance = 0;
-#pragma unroll 16
-        for (uint32_t index = 0; index < kSampledTokens; ++index) mean += at(index, channel);
-        mean = __fmul_rn(mean, 1.0f / kSampledTokens);
-#pragma unroll 16
-        for (uint32_t index = 0; index < kSampledTokens; ++index) {
-            const float offset = at(index, channel) - mean;
-            deviation += fabsf(offset);
-            variance += (offset * scale) * (offset * scale);
+        if (!is_empty()) {
+            float values[kSampledTokens];
+            repeat<kSampledTokens>([&](int index) { mean += values[index] = at(index, channel); });
+            mean = __fmul_rn(mean, 1.0f / kSampledTokens);
+            repeat<kSampledTokens>([&](int index) {
+                const float offset = values[index] - mean;
+                deviation += fabsf(offset);
+                variance += (offset * scale) * (offset * scale);
+            });
         }
         means[channel] = mean;
         deviations[channel] = deviation * (1.0f / kSampledTokens);
@@ -180,8 +183,7 @@ private:
 template <class Size>
 DEVICE float floored_size(uint32_t channel, uint32_t dim, float least_share, Size size) {
     float total = 0;
-#pragma unroll 1
-    for (uint32_t other = lane(); other < dim; other += 32) total += size(other);
+    repeat<kMaxHeadDim / 32>([&](int i) { total += 32 * i + lane() < dim ? size(32 * i + lane()) : 0; });
     const float usual = warp_sum(total) / dim;
     const float floored = channel < dim && size(channel) > 0 ? fmaxf(size(channel), usual * least_share) : usual;
     return floored > 1e-30f && floored < 1e36f ? floored : 1;
@@ -207,19 +209,6 @@ DEVICE void write_profile(const Sample (&samples)[kSides], uint32_t dim, Profile
     profile.balance[channel] = sqrtf(key_size) * rsqrtf(query_size) * ((hash ^ hash >> 15) * 0x85ebca6bu >> 31 ? -1 : 1);
 }
 
-// For the whole block: calls `visit(place, value)` on every channel of every probe, before its rounding.
-template <class Visit>
-DEVICE void for_probes(const Sample& own, const Sample& other, bool is_centred, uint32_t dim, Visit visit) {
-#pragma unroll 1
-    for (uint32_t channel = Sample::member(); channel < dim; channel += kTeam) {
-        const float centre = is_centred ? other.means[channel] : 0;
-#pragma unroll 8
-        for (uint32_t index = threadIdx.x / kTeam; index < kFeatures; index += kSides) {
-            visit(index * dim + channel, (other.at(index, channel) - centre) * own.deviations[channel]);
-        }
-    }
-}
-
 // Writes a sequence's centres and gains of the channels, its probes, and the gain of its features.
 DEVICE void calibrate(const ClusterParams& p, const Sequence& sequence, const Sample& own, const Sample& other) {
     __shared__ uint32_t peak_bits, total_size;
@@ -232,19 +221,31 @@ DEVICE void calibrate(const ClusterParams& p, const Sequence& sequence, const Sa
     }
     __syncthreads();
 
-    const bool is_centred = !sequence.is_keys || !p.keep_mean_query;
-    float peak = 0;
-    for_probes(own, other, is_centred, dim, [&](uint32_t, float probe) { peak = fmaxf(peak, fabsf(probe)); });
+    // A thread takes every third probe of every 128th channel. They wait in registers for their common gain.
+    constexpr int kChannels = kMaxHeadDim / kTeam, kProbes = (kFeatures + kSides - 1) / kSides;
+    const auto probe_at = [](int i) { return min(threadIdx.x / kTeam + i * kSides, kFeatures - 1); };
+    float probes[kChannels][kProbes] = {}, peak = 0;
+    repeat<kChannels>([&](int slab) {
+        const uint32_t channel = slab * kTeam + Sample::member();
+        if (channel >= dim || other.is_empty()) return;
+        const float centre = sequence.is_keys && p.keep_mean_query ? 0 : other.means[channel], deviation = own.deviations[channel];
+        repeat<kProbes>([&](int i) {
+            probes[slab][i] = (other.at(probe_at(i), channel) - centre) * deviation;
+            peak = fmaxf(peak, fabsf(probes[slab][i]));
+        });
+    });
     peak = warp_peak(__float_as_uint(peak));
     if (lane() == 0) atomicMax(&peak_bits, __float_as_uint(peak));
     __syncthreads();
     const float gain = gain_for(kProbeLimit, __uint_as_float(peak_bits));
-    for_probes(own, other, is_centred, dim, [&](uint32_t at, float probe) {
-        logits.probes[at] = uint16_t(f16::pack(quantise(probe * gain, kProbeLimit), 0));
+    repeat<kChannels * kProbes>([&](int i) {
+        const uint32_t channel = i / kProbes * kTeam + Sample::member(), index = threadIdx.x / kTeam + i % kProbes * kSides;
+        const uint32_t rounded = f16::pack(quantise(probes[i / kProbes][i % kProbes] * gain, kProbeLimit), 0);
+        if (channel < dim && index < kFeatures) logits.probes[index * dim + channel] = uint16_t(rounded);
     });
     __syncthreads();
 
-    if (warp() < kSampledTokens / 16 && own.rows[0]) {
+    if (warp() < kSampledTokens / 16 && !own.is_empty()) {
         logits.compute(own.rows[warp() * 16 + lane() / 4], own.rows[warp() * 16 + lane() / 4 + 8]);
         uint32_t size = 0;
         logits.sums.for_each([&](float logit, int, int, int, int) { size += uint32_t(fabsf(logit)) / 16; });

@@ -25,7 +25,6 @@ struct Assignment {
 template <int kRows, int kDim>
 struct Output {
     static constexpr int kSlabs = kRows / 64;
-    using Staging = SharedTile<kRows, kDim>;
 
     const AttentionParams& p;
     const Assignment<kRows>& assignment;
@@ -35,7 +34,7 @@ struct Output {
 
     // For the whole block. No other warp may still be reading this one's rows of `staging`.
     // `round(low, high)` makes a pair of the output's type.
-    template <class Round>
+    template <class Staging, class Round>
     DEVICE void store(Staging& staging, Round round) const {
         if (assignment.work.partial_row == kNone) {
             store_final(staging, round);
@@ -45,7 +44,7 @@ struct Output {
     }
 
 private:
-    template <class Round>
+    template <class Staging, class Round>
     DEVICE void store_final(Staging& staging, Round round) const {
         const Work& work = assignment.work;
         __syncwarp();

@@ -62,19 +62,23 @@ struct GlobalRows {
     DEVICE char* operator[](uint32_t row) const { return row_at(first, row, stride); }
 };
 
-// 16-bit elements in panels of 64 columns. The 16-byte pieces of a panel's row are permuted by the row's low
-// bits, so that eight rows of one column, like eight pieces of one row, cover all the banks.
-template <int kRows, int kColumns>
+// 16-bit elements in panels of 64 columns, such that eight rows of one column, like eight pieces of one row, cover all
+// the banks. Either the 16-byte pieces of a panel's row are permuted by the row's low bits, or, with kPadded, whole rows
+// lie 16 bytes apart. That costs memory, and saves the three further addresses that each operand needs in registers.
+template <int kRows, int kColumns, bool kPadded = false>
 struct alignas(128) SharedTile {
-    static constexpr int kPanels = (kColumns + 63) / 64, kRowBytes = 128, kPanelBytes = kRows * kRowBytes;
-    static constexpr int kPasses = kRows / 16;
-    char bytes[kPanels * kPanelBytes];
+    static constexpr int kPanels = (kColumns + 63) / 64, kRowBytes = 128, kPasses = kRows / 16;
+    // From one row to the next, and from one panel to the next.
+    static constexpr int kPitch = kPadded ? kPanels * kRowBytes + 16 : kRowBytes, kPanelBytes = kPadded ? kRowBytes : kRows * kRowBytes;
+    char bytes[kPadded ? kRows * kPitch : kPanels * kPanelBytes];
 
-    static DEVICE uint32_t swizzle(uint32_t row, uint32_t byte) { return row * kRowBytes + (byte ^ row % 8 * 16); }
+    // Moves an offset to a further piece of its row, where the offset's own piece leaves room for that.
+    static DEVICE uint32_t advanced(uint32_t offset, uint32_t bytes) { return kPadded ? offset + bytes : offset ^ bytes; }
+    static DEVICE uint32_t swizzle(uint32_t row, uint32_t byte) { return row * kPitch + (kPadded ? byte : byte ^ row % 8 * 16); }
     DEVICE uint32_t address() const { return shared_address(bytes); }
 
     static DEVICE uint32_t copy_offset(int pass, int panel) {
-        return swizzle(copy_row(0), copy_byte()) + pass * 16 * kRowBytes + panel * kPanelBytes;
+        return swizzle(copy_row(0), copy_byte()) + pass * 16 * kPitch + panel * kPanelBytes;
     }
 
     DEVICE uint4& piece(int pass, int panel) { return *reinterpret_cast<uint4*>(bytes + copy_offset(pass, panel)); }
@@ -108,16 +112,16 @@ struct alignas(128) SharedTile {
 
     // Writes this lane's two elements of a group of 8 columns, in the 8 rows from `row`.
     DEVICE void put_pair(uint32_t row, int group, uint32_t pair) {
-        const uint32_t offset = (swizzle(lane() / 4, lane() % 4 * 4) ^ group % 8 * 16) + group / 8 * kPanelBytes;
-        *reinterpret_cast<uint32_t*>(bytes + offset + row * kRowBytes) = pair;
+        const uint32_t offset = advanced(swizzle(lane() / 4, lane() % 4 * 4), group % 8 * 16) + group / 8 * kPanelBytes;
+        *reinterpret_cast<uint32_t*>(bytes + offset + row * kPitch) = pair;
     }
 
 private:
-    // Each lane names a row of one 8×8 matrix. Only four addresses differ by more than a constant.
+    // Each lane names a row of one 8×8 matrix. At most four addresses differ by more than a constant.
     template <bool kTranspose>
     DEVICE Fragment load(uint32_t lane_row, uint32_t lane_piece, int slab, int step) const {
-        const uint32_t in_panel = swizzle(lane_row, 16 * lane_piece) ^ step % 4 * 32;
-        const uint32_t address = in_panel + (this->address() + slab * 16 * kRowBytes + step / 4 * kPanelBytes);
+        const uint32_t in_panel = advanced(swizzle(lane_row, 16 * lane_piece), step % 4 * 32);
+        const uint32_t address = in_panel + (this->address() + slab * 16 * kPitch + step / 4 * kPanelBytes);
         return load_matrices<kTranspose>(address);
     }
 };

@@ -27,7 +27,7 @@ struct ClusterParams {
 
     // Of one launch: the depth at which it starts, and the thread blocks that share a sequence or a node.
     uint32_t level, parts;
-    // The depths that it splits.
+    // The depths that it splits, if its nodes are large.
     uint32_t depths;
 };
 

@@ -40,7 +40,7 @@ struct Output {
 KERNEL(32 * (kRungs + 1)) measure_errors(const __grid_constant__ AutoParams p) {
     __shared__ float outputs[kRungs + 1][kMaxHeadDim];
     const uint32_t rung = warp();
-    const Output own = rung < kRungs || p.allows_int8 ? Output::of(p, blockIdx.x, rung, rung < kRungs ? 1 : kWarps) : Output{};
+    const Output own = (rung < kRungs ? is_measured(p, rung) : p.allows_int8) ? Output::of(p, blockIdx.x, rung, rung < kRungs ? 1 : kWarps) : Output{};
     repeat<kMaxHeadDim / 32>([&](int i) { outputs[rung][32 * i + lane()] = own.at[i]; });
     __syncthreads();
     if (rung == kRungs) return;

@@ -16,6 +16,9 @@ constexpr uint32_t kRankShift = 20, kTextRank = 0xffff;
 constexpr int kRungs = 8;
 DEVICE float density_of(int rung) { return 1.0f / (1 << (kRungs - 1 - rung)); }
 
+// A given density takes the place of the first rung, and then only the last is wanted beside it.
+DEVICE bool is_measured(const AutoParams& p, int rung) { return p.density == 0 || rung == 0 || rung == kRungs - 1; }
+
 // After the rungs, each of four warps leaves a record of dense attention in 8 bits. A record is a row of unnormalised
 // outputs, then their total weight and the logit in base 2 that has a weight of 1.
 constexpr uint32_t kRecords = kRungs + kWarps, kRecordExtras = 4;

@@ -75,7 +75,7 @@ private:
             return row_of<uint16_t>(layer.q, head.batch, head.own, probe_token(p, head, first_probe + row));
         });
         shared.tally.load(p.histograms + head.batch * kRanks);
-        // Ties are dropped, which can only overstate the error. A given density is the only rung that matters.
+        // Ties are dropped, which can only overstate the error.
         if (threadIdx.x < kRungs) {
             const double density = p.density > 0 ? p.density : density_of(threadIdx.x);
             shared.lowest[threadIdx.x] = threadIdx.x == kRungs - 1 ? 0 : shared.tally.for_density(density).rank + 1;
@@ -194,6 +194,7 @@ private:
                 if (channel_of(group) >= dim) return;
                 float* to = records[half] + channel_of(group) + lane() % 4 * 2;
                 repeat<kRungs>([&](int rung) {
+                    if (!is_measured(p, rung)) return;
                     *reinterpret_cast<float2*>(to + rung * length) = {out[rung].at[0][group][half][0], out[rung].at[0][group][half][1]};
                 });
             });

@@ -10,14 +10,24 @@ constexpr uint32_t kSmallNode = 512, kLargeNode = 4096;
 // Slots that a block of `cluster_project` takes.
 constexpr uint32_t kProjectedPerBlock = 2048;
 
+// Where a tree is cut, and the most slots of a node that is left whole.
+struct Rule {
+    uint32_t block, most_in_leaf;
+
+    // The upper part of the tree, whose leaves are the small nodes, and the whole of it.
+    static DEVICE Rule upper(const ClusterParams& p) { return {p.block, kSmallNode}; }
+    static DEVICE Rule whole(const ClusterParams& p) { return {p.block, 0}; }
+};
+
 struct Node {
     Span slots;
     // The first slot of its second child, or its end if it is a leaf.
     uint32_t cut;
 
-    DEVICE Node(Span slots, uint32_t block) : slots(slots), cut(slots.end) {
+    DEVICE Node(Span slots, Rule rule) : slots(slots), cut(slots.end) {
+        if (slots.size() <= rule.most_in_leaf) return;
 #pragma unroll 1
-        for (uint32_t shift = 31 - __clz(block); (1u << shift) >= kLeaf && cut == slots.end; --shift) {
+        for (uint32_t shift = 31 - __clz(rule.block); (1u << shift) >= kLeaf && cut == slots.end; --shift) {
             const uint32_t first = slots.start >> shift, units = ((slots.end + (1u << shift) - 1) >> shift) - first;
             if (units >= 2) cut = (first + (units + 1) / 2) << shift;
         }
@@ -25,24 +35,24 @@ struct Node {
 
     DEVICE bool is_leaf() const { return cut == slots.end; }
 
-    // The low `depth` bits of `path` lead to it.
-    DEVICE Node descendant(uint32_t path, uint32_t depth, uint32_t block) const {
+    // The low `depth` bits of `path` lead to it. Below a leaf, one path leads to that leaf and the others to nothing.
+    DEVICE Node descendant(uint32_t path, uint32_t depth, Rule rule) const {
         Node node = *this;
 #pragma unroll 1
         while (depth-- > 0) {
-            node = Node(path >> depth & 1 ? Span{node.cut, node.slots.end} : Span{node.slots.start, node.cut}, block);
+            node = Node(path >> depth & 1 ? Span{node.cut, node.slots.end} : Span{node.slots.start, node.cut}, rule);
         }
         return node;
     }
 };
 
-// A node at the depth where the launch starts. Such nodes are numbered through all sequences.
+// A node of the upper tree, at the depth where the launch starts. Such nodes are numbered through all sequences.
 struct Subtree {
     Sequence sequence;
     Node root;
 
     DEVICE Subtree(const ClusterParams& p, uint32_t number)
-        : sequence(p, number >> p.level), root(Node(sequence.body, p.block).descendant(number, p.level, p.block)) {}
+        : sequence(p, number >> p.level), root(Node(sequence.body, Rule::upper(p)).descendant(number, p.level, Rule::upper(p))) {}
 };
 
 // Four lanes take a token.
@@ -110,7 +120,8 @@ KERNEL(512) cluster_split_large(const __grid_constant__ ClusterParams p) {
         const uint32_t own = threadIdx.x / crew.size;
 #pragma unroll 1
         for (uint32_t path = own; path < 1u << depth; path += crews) {
-            const Node node = subtree.root.descendant(path, depth, p.block);
+            const Node node = subtree.root.descendant(path, depth, Rule::upper(p));
+            if (!__syncthreads_or(!node.is_leaf())) continue;
             const uint32_t start = node.slots.start, size = node.is_leaf() ? 0 : node.slots.size();
             const uint32_t offset = start - subtree.root.slots.start;
             if (size > 0 && crew.member < 32) memory.directions[own].find(sequence, sequence.order + start, size);
@@ -135,22 +146,24 @@ DEVICE void split_in_warp(const Sequence& sequence, Direction& direction, uint32
     partition_in_warp(places, tokens, size, cut);
 }
 
-// A block takes a node of at most `kSmallNode` slots down to its leaves, with a warp for each node.
+// A block takes a node of at most `kSmallNode` slots down to its leaves, with a warp for each node. Three blocks just
+// fit the shared memory of a consumer GPU.
 KERNEL(128, 3) cluster_split_small(const __grid_constant__ ClusterParams p) {
     __shared__ Direction directions[4];
-    __shared__ uint32_t order[kSmallNode];
     const Subtree subtree(p, blockIdx.x);
     const Sequence& sequence = subtree.sequence;
-    const Span slots = subtree.root.slots;
-    for (uint32_t index = threadIdx.x; index < slots.size(); index += blockDim.x) order[index] = sequence.order[slots.start + index];
-    __syncthreads();
+    const Node root(subtree.root.slots, Rule::whole(p));
+    // Whether this warp has made a node that needs splitting.
+    bool has_more = !root.is_leaf();
 #pragma unroll 1
-    for (uint32_t depth = 0; depth < p.depths; ++depth) {
+    for (uint32_t depth = 0; __syncthreads_or(has_more); ++depth) {
+        has_more = false;
 #pragma unroll 1
         for (uint32_t path = warp(); path < 1u << depth; path += blockDim.x / 32) {
-            const Node node = subtree.root.descendant(path, depth, p.block);
+            const Node node = root.descendant(path, depth, Rule::whole(p));
             if (node.is_leaf()) continue;
-            uint32_t* tokens = order + (node.slots.start - slots.start);
+            has_more |= !Node({node.slots.start, node.cut}, Rule::whole(p)).is_leaf() || !Node({node.cut, node.slots.end}, Rule::whole(p)).is_leaf();
+            uint32_t* tokens = sequence.order + node.slots.start;
             const uint32_t size = node.slots.size(), cut = node.cut - node.slots.start;
             directions[warp()].find(sequence, tokens, size);
             if (size <= kSampledPerNode) {
@@ -159,7 +172,5 @@ KERNEL(128, 3) cluster_split_small(const __grid_constant__ ClusterParams p) {
                 split_in_warp<kSmallNode / 32>(sequence, directions[warp()], tokens, size, cut);
             }
         }
-        __syncthreads();
     }
-    for (uint32_t index = threadIdx.x; index < slots.size(); index += blockDim.x) sequence.order[slots.start + index] = order[index];
 }

@@ -15,8 +15,6 @@ struct Direction {
     // The quarters of a row are permuted, so that one quarter of any eight rows covers all the banks.
     uint4 rows[kSampledPerNode][4];
     uint4 quarters[4];
-    // A byte for each row: 1 if it lies beyond the mean.
-    uint4 chosen[kSampledPerNode / 16];
 
     static DEVICE uint32_t quarter_at(uint32_t row, uint32_t quarter) { return quarter ^ row / 2 % 4; }
 
@@ -68,22 +66,31 @@ struct Direction {
         });
         point(total, count, {int8_t(columns[0][0]), int8_t(columns[0][1])}, 1);
 
-        uint32_t sides = lane() == 0;
+        // A bit for each row: whether it lies beyond the mean.
+        uint32_t chosen[kParts] = {1};
 #pragma unroll 1
         for (uint32_t step = 0; step < kRefinements; ++step) {
-            const uint32_t new_sides = choose(count);
-            if (__all_sync(kAllLanes, new_sides == sides)) return;
-            sides = new_sides;
-            int2 sum = {};
+            int32_t places[kParts], chosen_count = 0;
+            project(count, places);
+            const int32_t sum = __reduce_add_sync(kAllLanes, places[0] + places[1] + places[2] + places[3]);
+            uint32_t moved = 0;
+            repeat<kParts>([&](int part) {
+                const uint32_t beyond = __ballot_sync(kAllLanes, part * 32 + lane() < count && places[part] * int32_t(count) > sum);
+                moved |= beyond ^ chosen[part];
+                chosen[part] = beyond, chosen_count += __popc(beyond);
+            });
+            if (!moved) return;
+            int2 sums[2] = {};
             repeat<kParts>([&](int part) {
                 if (part * 32 >= count) return;
-                const uint4 front = chosen[2 * part], back = chosen[2 * part + 1];
-                const uint32_t flags[8] = {front.x, front.y, front.z, front.w, back.x, back.y, back.z, back.w};
                 repeat<8>([&](int i) {
-                    sum = {add_dot(columns[part * 8 + i][0], flags[i], sum.x), add_dot(columns[part * 8 + i][1], flags[i], sum.y)};
+                    // Four bits become four bytes.
+                    const uint32_t flags = (chosen[part] >> 4 * i & 15) * 0x204081 & 0x01010101;
+                    int2& own = sums[i % 2];
+                    own = {add_dot(columns[part * 8 + i][0], flags, own.x), add_dot(columns[part * 8 + i][1], flags, own.y)};
                 });
             });
-            point(total, count, sum, __reduce_add_sync(kAllLanes, __popc(sides)));
+            point(total, count, {sums[0].x + sums[1].x, sums[0].y + sums[1].y}, chosen_count);
         }
     }
 
@@ -92,26 +99,12 @@ private:
         return reinterpret_cast<const uint16_t*>(&rows[row][quarter_at(row, lane() / 8)])[lane() % 8];
     }
 
-    // Fills `chosen`, and returns a bit for each of the lane's rows.
-    DEVICE uint32_t choose(uint32_t count) {
-        int32_t places[kParts];
-        project(count, places);
-        const int32_t sum = __reduce_add_sync(kAllLanes, places[0] + places[1] + places[2] + places[3]);
-        uint32_t sides = 0;
-        repeat<kParts>([&](int part) {
-            const bool beyond = part * 32 + lane() < count && places[part] * int32_t(count) > sum;
-            reinterpret_cast<uint8_t*>(chosen)[part * 32 + lane()] = beyond;
-            sides |= beyond << part;
-        });
-        __syncwarp();
-        return sides;
-    }
-
     // Points from the mean of all `count` rows to the mean of `chosen_count` of them.
     DEVICE void point(int2 total, int32_t count, int2 chosen_sum, int32_t chosen_count) {
         const int32_t x = count * chosen_sum.x - chosen_count * total.x, y = count * chosen_sum.y - chosen_count * total.y;
         const uint32_t peak = __reduce_max_sync(kAllLanes, uint32_t(max(abs(x), abs(y))));
         const int32_t shift = max(25 - __clz(peak), 0);
+        __syncwarp();
         reinterpret_cast<uint16_t*>(quarters)[lane()] = (x >> shift & 0xff) | (y >> shift & 0xff) << 8;
         __syncwarp();
     }

@@ -45,7 +45,7 @@ struct Logits {
 
     // A dot product may take its channels in any order, so a lane loads eight adjacent ones of both factors.
     DEVICE void compute(const uint16_t* upper_row, const uint16_t* lower_row) {
-#pragma unroll 1
+#pragma unroll 2
         for (uint32_t first = 0; first < head_dim; first += 32) {
             const uint32_t channel = first + lane() % 4 * 8;
             const uint4 upper = load_token(upper_row, channel), lower = load_token(lower_row, channel);

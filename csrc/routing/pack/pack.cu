@@ -42,12 +42,6 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
     const uint32_t live = __ballot_sync(kAllLanes, own < p.query_slots), token = order && own < p.query_slots ? order[own] : own;
     const Rows rows(row_of<char>(layer.q, batch, head % layer.heads, 0), layer.q.token_stride, token, live, dim);
 
-    if (p.pooled.queries) {
-        const uint32_t run = p.pooled.run, start = first_slot & ~(run - 1);
-        const Channels mean = plain_mean(rows, min(p.query_slots - start, run), run, exchange);
-        const uint64_t row = uint64_t(head) * divide_up(p.query_slots, run) + start / run;
-        if (first_slot == start && start < p.query_slots) store_pooled(mean, 0, p.pooled.queries, nullptr, row, dim);
-    }
     const uint32_t kv_head = head / (layer.heads / layer.kv_heads);
     const Profile& profile = Profile::of(p.profiles, kv_head);
     if (p.pooled.own_logits) {
@@ -57,6 +51,12 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
         const Channels centre = Channels::load(profile.key_centre);
         const float logit = layer.scale * sum_by_row([&](int row) { return rows.less(row, {}).dot(keys.less(row, centre)); });
         if (lane() < 16 && own < p.query_slots) p.pooled.own_logits[uint64_t(head) * p.query_slots + own] = has_key ? logit : minus_infinity();
+    }
+    if (p.pooled.queries) {
+        const uint32_t run = p.pooled.run, start = first_slot & ~(run - 1);
+        const Channels mean = plain_mean(rows, min(p.query_slots - start, run), run, exchange);
+        const uint64_t row = uint64_t(head) * divide_up(p.query_slots, run) + start / run;
+        if (first_slot == start && start < p.query_slots) store_pooled(mean, 0, p.pooled.queries, nullptr, row, dim);
     }
     if (!kQuantises || !p.quantised.queries) return;
     const Channels mean = Channels::load(profile.query_mean), centre = Channels::load(profile.key_centre);

@@ -13,6 +13,8 @@ constexpr float kLeastCount = 3, kLargeCount = 16, kMostCount = 4096;
 // Ratios of units must leave room in the loop's sums.
 constexpr float kSmallestUnit = 0x1p-24f, kLargestUnit = 0x1p24f;
 
+constexpr uint32_t kSummaryWords = (sizeof(Tile::Header) + 2 * sizeof(float)) / 4;
+
 // The low bytes of four numbers that have had `kIntegerBase` added.
 DEVICE uint32_t low_bytes(float a, float b, float c, float d) {
     const auto join = [](float low, float high) { return __byte_perm(__float_as_uint(low), __float_as_uint(high), 0x40); };
@@ -99,6 +101,7 @@ DEVICE void quantise_tile(const Rows& keys, const Channels& centre, const Rows& 
     tile->keys[quarter()].biases[lane()] = is_usable ? bias * kLog2E - fast_log2(count) : is_live ? -minus_infinity() : minus_infinity();
     tile->values[quarter()].large_counts[lane()] = is_large ? count : 0;
     tile->values[0].counts[lane() / 4][quarter()][lane() % 4] = is_large ? 0 : uint8_t(count);
+    if (quarter() > 1 || (quarter() == 1 && lane() >= kSummaryWords)) tile->values[quarter()].words[lane()] = 0;
     if (lane() != 0) return;
     Tile::Summary& summary = tile->values[1].summary;
     reinterpret_cast<uint16_t*>(&summary.header.live)[quarter()] = live;

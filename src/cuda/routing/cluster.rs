@@ -42,9 +42,11 @@ pub fn sequences(spec: &Spec) -> usize {
     spec.shape().batch * (spec.shape().heads + spec.shape().kv_heads)
 }
 
-/// The slots of the largest node at each depth where some are still split.
+/// The slots of the largest node at each depth where some are more than small.
 fn node_sizes(roots: impl Iterator<Item = Range<usize>>, block: usize) -> Vec<usize> {
-    let children = |node: &Range<usize>| cut(node, block).map(|cut| [node.start..cut, cut..node.end]);
+    let children = |node: &Range<usize>| {
+        cut(node, block).filter(|_| node.len() > SMALL_NODE).map(|cut| [node.start..cut, cut..node.end])
+    };
     let (mut nodes, mut sizes) = (Vec::from_iter(roots), Vec::new());
     while nodes.iter().any(|node| children(node).is_some()) {
         sizes.extend(nodes.iter().map(Range::len).max());
@@ -125,15 +127,14 @@ impl Clusterer {
             unsafe { job.device.launch(kernel, [blocks, 1, 1], &[&params]) }
         };
         launch(&self.describe, 0..1, tokens.div_ceil(DESCRIBED_PER_BLOCK))?;
-        let sizes = || self.node_sizes.iter().copied();
-        let [large, small, leaves] =
-            [LARGE_NODE, SMALL_NODE, 0].map(|most| sizes().filter(|&size| size > most).count());
-        for (level, size) in sizes().enumerate().take(large) {
+        let (huge, large) =
+            (self.node_sizes.iter().filter(|&&size| size > LARGE_NODE).count(), self.node_sizes.len());
+        for (level, size) in self.node_sizes.iter().enumerate().take(huge) {
             launch(&self.project, level..level + 1, size.div_ceil(PROJECTED_PER_BLOCK))?;
             launch(&self.partition, level..level + 1, 1)?;
         }
-        launch(&self.split_large, large..small, 1)?;
-        launch(&self.split_small, small..leaves, 1)
+        launch(&self.split_large, huge..large, 1)?;
+        launch(&self.split_small, large..large + 1, 1)
     }
 }
 
@@ -141,11 +142,11 @@ impl Clusterer {
 mod tests {
     use std::ops::Range;
 
-    use super::node_sizes;
+    use super::{SMALL_NODE, node_sizes};
     use crate::methods::cluster::cut;
 
     fn assert_within(node: Range<usize>, block: usize, sizes: &[usize]) {
-        let Some(cut) = cut(&node, block) else { return };
+        let Some(cut) = cut(&node, block).filter(|_| node.len() > SMALL_NODE) else { return };
         assert!(sizes.first().is_some_and(|&size| node.len() <= size), "{node:?} against {sizes:?}");
         assert_within(node.start..cut, block, &sizes[1..]);
         assert_within(cut..node.end, block, &sizes[1..]);
@@ -153,8 +154,10 @@ mod tests {
 
     #[test]
     fn the_launches_cover_every_node() {
-        for (tokens, block) in
-            (0..700).chain([2049, 4096, 4097, 118_800]).flat_map(|tokens| [(tokens, 64), (tokens, 128)])
+        for (tokens, block) in (0..3000)
+            .step_by(7)
+            .chain([2049, 4096, 4097, 118_800])
+            .flat_map(|tokens| [(tokens, 64), (tokens, 128), (tokens, 1024)])
         {
             for text in [0, 1, 63, 77, 130] {
                 let sizes = node_sizes(std::iter::once(text.min(tokens)..tokens), block);
