@@ -85,6 +85,15 @@ impl Tree {
         first..self.length.min(first + span(level))
     }
 
+    /// The node of a level that holds a slot.
+    pub fn node_at(&self, level: usize, slot: usize) -> usize {
+        self.starts[level] + slot / span(level)
+    }
+
+    pub fn parent(&self, level: usize, node: usize) -> Option<usize> {
+        (level + 1 < LEVELS).then(|| self.node_at(level + 1, self.slots(level, node).start))
+    }
+
     /// Those of a node that is no leaf.
     pub fn children(&self, level: usize, node: usize) -> Range<usize> {
         let first = self.starts[level - 1] + (node - self.starts[level]) * CHILDREN;

@@ -42,15 +42,17 @@ static double row_error(const uint16_t *found, int query, bool (*allowed)(int, i
     return error;
 }
 
-// Whether every fifth row of the output is attention over the allowed pairs.
-static bool matches(bool (*allowed)(int, int)) {
+// Whether every fifth row of the output is attention over the allowed pairs, within a mean error of `bound`.
+static bool matches_within(double bound, bool (*allowed)(int, int)) {
     uint16_t found[COUNT];
     download(found, out, sizeof found);
     for (int query = 0; query < TOKENS; query += 5) {
-        if (!(row_error(found, query, allowed) < 0.004)) return false;
+        if (!(row_error(found, query, allowed) < bound)) return false;
     }
     return true;
 }
+
+static bool matches(bool (*allowed)(int, int)) { return matches_within(0.004, allowed); }
 
 // A call by `method` into a cleared output.
 static DitkAttention call_by(DitkMethod *method) {
@@ -86,7 +88,8 @@ static void bytes_and_key_masks(void) {
         DitkAttention call = call_by(i ? &int8 : &full);
         call.key_mask = &key_mask;
         OK(ditk_attention(engine, &call, stream));
-        REQUIRE(matches(unpadded));
+        // Outputs are about 0.3 in size, of which int8 may miss 3%.
+        REQUIRE(i ? matches_within(0.01, unpadded) : matches(unpadded));
         download(found[i], out, sizeof found[i]);
     }
     REQUIRE(memcmp(found[0], found[1], sizeof found[0]) != 0);

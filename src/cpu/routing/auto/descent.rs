@@ -95,7 +95,7 @@ impl Descent {
                     self.list_children(nodes.tree, level, threshold);
                     self.score(level, nodes, &log_totals);
                     for own in &self.own_keys {
-                        let node = nodes.tree.nodes(level).start + own.slot as usize / span(level);
+                        let node = nodes.tree.node_at(level, own.slot as usize);
                         let rank = &mut self.ranks[node][own.lane as usize % width];
                         *rank = rank.max(own.rank);
                     }
@@ -239,8 +239,7 @@ impl Descent {
         let free = key_blocks.scored.start * span(1)..key_blocks.scored.end * span(1);
         for &node in self.scored[level].iter().step_by(if level == 0 { CHILDREN } else { 1 }) {
             let (node, slots) = (node as usize, tree.slots(level, node as usize));
-            let parent =
-                (level + 1 < LEVELS).then(|| tree.nodes(level + 1).start + slots.start / span(level + 1));
+            let parent = tree.parent(level, node);
             let (mut own, ceiling) = (self.ranks[node], parent.map_or(most, |parent| self.ranks[parent]));
             if let Some(block) = parent.filter(|_| level == 0) {
                 let mut sums = [0.0; 8];

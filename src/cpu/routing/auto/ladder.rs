@@ -11,7 +11,7 @@ use crate::cpu::aligned::Aligned;
 use crate::cpu::attention::packed::{PackedHead, Packing};
 use crate::cpu::attention::tile::Tile;
 use crate::cpu::attention::work::Lists;
-use crate::cpu::host::{Head, Operands};
+use crate::cpu::host::{Head, Operands, Tensor};
 use crate::cpu::routes::Routes;
 use crate::cpu::row_format::IN_ORDER;
 use crate::cpu::simd::eight::each;
@@ -104,39 +104,10 @@ impl Ladder {
         descent: &mut Descent,
         (tile, lists): (&mut Tile, &mut Lists),
     ) {
-        let HeadView { routes, operands, head, packed, nodes } = head;
-        let (dim, width, place) = (
-            self.packing.format.dim,
-            Descent::width(self.kernels),
-            Head::nth(head, routes.spec.shape().heads),
-        );
-        for (first, slots) in (0..).step_by(width).zip(slots.chunks(width)) {
-            let blocks: [usize; 8] =
-                std::array::from_fn(|lane| slots.get(lane).map_or(0, |slot| slot / span(1)));
-            descent.rank(
-                QueryBlocks { routes, operands, head, blocks: &blocks[..slots.len()] },
-                nodes,
-                f32::NEG_INFINITY,
-            );
-            let exact = descent.exact_ranks().map(|(block, ranks)| (block * CHILDREN, ranks));
-            for (node, ranks) in (1..LEVELS).flat_map(|level| descent.open_ranks(level)).chain(exact) {
-                self.ranks[node][first..][..width].copy_from_slice(&ranks[..width]);
-            }
-        }
-
-        self.rows.fill(0.0);
-        for (&token, row) in lists.queries.iter().zip(self.rows.chunks_exact_mut(dim)) {
-            operands.q.read(place, token as usize, row);
-            row.iter_mut().for_each(|value| *value *= self.packing.scale.on_queries);
-        }
-        let lanes = self.kernels.lanes;
-        for (rows, strip) in
-            self.rows.chunks_exact(lanes * dim).zip(self.strips.chunks_exact_mut(lanes * dim))
-        {
-            self.kernels.transpose(Matrix { data: rows, stride: dim, width: dim }, lanes, strip, lanes);
-        }
-        self.steps[..slots.len() * RUNGS * (dim + 8)].fill(0.0);
-        self.references.fill(f32::MIN);
+        let HeadView { routes, operands, packed, nodes, .. } = head;
+        let place = Head::nth(head.head, routes.spec.shape().heads);
+        self.rank(head, slots, descent);
+        self.load(&operands.q, place, &lists.queries);
         let exact = tile.start(packed, routes.precision(place.batch), (&operands.q, place), &lists.queries);
         self.kernels.vectorised(
             #[inline(always)]
@@ -152,6 +123,40 @@ impl Ladder {
                 self.add_centroids(&packed.rows, nodes.tree, slots.len());
             },
         );
+    }
+
+    /// Ranks every node for the query blocks that hold `slots`.
+    fn rank(
+        &mut self,
+        HeadView { routes, operands, head, nodes, .. }: HeadView,
+        slots: &[usize],
+        descent: &mut Descent,
+    ) {
+        let width = Descent::width(self.kernels);
+        for (first, slots) in (0..).step_by(width).zip(slots.chunks(width)) {
+            let blocks = &mut [0; 8][..slots.len()];
+            blocks.iter_mut().zip(slots).for_each(|(block, slot)| *block = slot / span(1));
+            descent.rank(QueryBlocks { routes, operands, head, blocks }, nodes, f32::NEG_INFINITY);
+            let exact = descent.exact_ranks().map(|(block, ranks)| (block * CHILDREN, ranks));
+            for (node, ranks) in (1..LEVELS).flat_map(|level| descent.open_ranks(level)).chain(exact) {
+                self.ranks[node][first..][..width].copy_from_slice(&ranks[..width]);
+            }
+        }
+    }
+
+    /// Takes the queries, and empties their sums.
+    fn load(&mut self, q: &Tensor, head: Head, tokens: &[u32]) {
+        let (dim, lanes) = (self.packing.format.dim, self.kernels.lanes);
+        self.rows.fill(0.0);
+        for (&token, row) in tokens.iter().zip(self.rows.chunks_exact_mut(dim)) {
+            q.read(head, token as usize, row);
+            row.iter_mut().for_each(|value| *value *= self.packing.scale.on_queries);
+        }
+        for (data, strip) in self.rows.chunks(lanes * dim).zip(self.strips.chunks_mut(lanes * dim)) {
+            self.kernels.transpose(Matrix { data, stride: dim, width: dim }, lanes, strip, lanes);
+        }
+        self.steps[..tokens.len() * RUNGS * (dim + 8)].fill(0.0);
+        self.references.fill(f32::MIN);
     }
 
     /// Starts the ladder a little above the highest rank of a typical query.
@@ -179,10 +184,10 @@ impl Ladder {
     fn add_block(&mut self, tile: &mut Tile, block: Range<usize>, queries: usize) {
         let (dim, len) = (self.packing.format.dim, self.packing.format.dim + 8);
         for query in 0..queries {
-            let ((output, lse), rung) =
-                (tile.result(query), usize::from(self.rungs[block.start / span(0)][query]));
-            let (steps, reference) =
-                (&mut self.steps[query * RUNGS * len..][..RUNGS * len], &mut self.references[query]);
+            let (output, lse) = tile.result(query);
+            let rung = usize::from(self.rungs[block.start / span(0)][query]);
+            let steps = &mut self.steps[query * RUNGS * len..][..RUNGS * len];
+            let reference = &mut self.references[query];
             if lse - *reference > SLACK {
                 let decay = (*reference - lse).exp();
                 steps
@@ -210,66 +215,64 @@ impl Ladder {
 
     #[inline(always)]
     fn add_centroids(&mut self, packed: &[f32], tree: Tree, queries: usize) {
-        let (format, lanes, factor) =
-            (self.packing.format, self.kernels.lanes, self.packing.scale.log2_factor());
-        let (dim, len) = (format.dim, format.dim + 8);
+        let (format, lanes) = (self.packing.format, self.kernels.lanes);
+        let centroids = &packed[self.packing.extras * format.stride..];
         for strip in (0..queries).step_by(lanes).map(|first| first..queries.min(first + lanes)) {
-            let [mut references, mut highest] = [[f32::MAX; MAX_LANES]; 2];
-            for (lane, query) in strip.clone().enumerate() {
-                references[lane] = self.references[query] / self.packing.scale.remainder;
-                highest[lane] =
-                    references[lane] + (HEAVIEST * self.exact[query * len + dim + MASS]).log2() / factor;
-            }
             for level in 0..LEVELS {
                 // The leaves of a block come and go together.
-                let (nodes, together) = (tree.nodes(level), if level == 0 { CHILDREN } else { 1 });
-                for first in nodes.clone().step_by(span(1)) {
-                    let rows =
-                        self.packing.extras + first..self.packing.extras + nodes.end.min(first + span(1));
-                    let (keys, scores) = (
-                        format.keys(&packed[rows.start * format.stride..]),
-                        &mut self.scores[..rows.len() * lanes],
-                    );
-                    self.kernels.logits(
-                        keys,
-                        &IN_ORDER[..rows.len()],
-                        &self.strips[strip.start * dim..],
-                        scores,
-                        &mut [0.0; MAX_LANES],
-                    );
-                    for scores in scores.chunks_exact_mut(lanes) {
-                        scores
-                            .iter_mut()
-                            .zip(&highest)
-                            .for_each(|(score, highest)| *score = score.min(*highest));
-                    }
-                    self.kernels.exponentiate(scores, &references, factor);
-                    for index in (0..rows.len()).step_by(together) {
-                        let (node, count) = (first + index, together.min(rows.len() - index));
-                        let parent = (level + 1 < LEVELS)
-                            .then(|| tree.nodes(level + 1).start + (node - nodes.start) / CHILDREN);
-                        let rungs =
-                            [parent.map_or(&[0; QUERIES], |parent| &self.rungs[parent]), &self.rungs[node]];
-                        let values = format.values(&packed[(rows.start + index) * format.stride..]);
-                        for (lane, query) in
-                            strip.clone().enumerate().filter(|&(_, query)| rungs[0][query] < rungs[1][query])
-                        {
-                            let weights = &self.scores[index * lanes + lane..];
-                            let weights =
-                                std::array::from_fn(
-                                    |row| if row < count { weights[row * lanes] } else { 0.0 },
-                                );
-                            let (before, after) = self.steps[query * RUNGS * len..]
-                                .split_at_mut(usize::from(rungs[1][query]) * len);
-                            add_for_a_while(
-                                [&mut before[usize::from(rungs[0][query]) * len..][..len], &mut after[..len]],
-                                values,
-                                weights,
-                                count,
-                            );
-                        }
+                let together = if level == 0 { CHILDREN } else { 1 };
+                for first in tree.nodes(level).step_by(span(1)) {
+                    let end = tree.nodes(level).end.min(first + span(1));
+                    self.weigh(&centroids[first * format.stride..end * format.stride], &strip);
+                    for node in (first..end).step_by(together) {
+                        let rows = &centroids[node * format.stride..end.min(node + together) * format.stride];
+                        self.add_group(rows, node - first, (tree.parent(level, node), node), &strip);
                     }
                 }
+            }
+        }
+    }
+
+    /// Leaves in `scores` the weights of at most a block of centroids for a strip of the queries.
+    #[inline(always)]
+    fn weigh(&mut self, centroids: &[f32], strip: &Range<usize>) {
+        let Packing { format, scale, .. } = self.packing;
+        let [mut references, mut highest] = [[f32::MAX; MAX_LANES]; 2];
+        for (lane, query) in strip.clone().enumerate() {
+            let mass = self.exact[query * (format.dim + 8) + format.dim + MASS];
+            references[lane] = self.references[query] / scale.remainder;
+            highest[lane] = references[lane] + scale.bias(HEAVIEST * mass);
+        }
+        let rows = &IN_ORDER[..centroids.len() / format.stride];
+        let scores = &mut self.scores[..rows.len() * self.kernels.lanes];
+        let queries = &self.strips[strip.start * format.dim..];
+        self.kernels.logits(format.keys(centroids), rows, queries, scores, &mut [0.0; MAX_LANES]);
+        for scores in scores.chunks_exact_mut(self.kernels.lanes) {
+            scores.iter_mut().zip(&highest).for_each(|(score, highest)| *score = score.min(*highest));
+        }
+        self.kernels.exponentiate(scores, &references, scale.log2_factor());
+    }
+
+    /// Adds centroids, whose weights start at row `first` of the scores, from where `parent` opens until `node` does.
+    #[inline(always)]
+    fn add_group(
+        &mut self,
+        centroids: &[f32],
+        first: usize,
+        (parent, node): (Option<usize>, usize),
+        strip: &Range<usize>,
+    ) {
+        let (format, lanes) = (self.packing.format, self.kernels.lanes);
+        let (len, count) = (format.dim + 8, centroids.len() / format.stride);
+        for (lane, query) in strip.clone().enumerate() {
+            let joins = parent.map_or(0, |parent| usize::from(self.rungs[parent][query]));
+            let leaves = usize::from(self.rungs[node][query]);
+            if joins < leaves {
+                let weight = |row| if row < count { self.scores[(first + row) * lanes + lane] } else { 0.0 };
+                let weights = std::array::from_fn(weight);
+                let (before, after) = self.steps[query * RUNGS * len..].split_at_mut(leaves * len);
+                let steps = [&mut before[joins * len..][..len], &mut after[..len]];
+                add_for_a_while(steps, format.values(centroids), weights, count);
             }
         }
     }

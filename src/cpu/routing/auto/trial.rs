@@ -13,19 +13,27 @@ use crate::cpu::simd::Kernels;
 use crate::cpu::workers::share;
 use crate::methods::cluster::sampled;
 use crate::methods::method::Precision;
+use crate::shape::Shape;
 use crate::spec::Spec;
 
-/// The queries sampled from a batch item, and at most from one of several heads. They put the error within about 5%.
-const SAMPLES: [usize; 2] = [512, 128];
+/// The queries sampled from a batch item, which put the tail's error within about 5%.
+const SAMPLES: usize = 512;
+
+/// The most from one head, or half the most from a lone one. More would cost as much as attending sparsely does.
+const MOST_PER_HEAD: usize = 128;
 
 /// The queries sampled from each head: whole strips, and few beside all of them.
 pub(super) fn samples_per_head(kernels: &Kernels, spec: &Spec, sparse: bool) -> usize {
-    let shape = spec.shape();
-    // The error of bytes varies less from query to query than that of a tail.
-    let (wanted, least, share) = if sparse { (SAMPLES[0], 32, 32) } else { (SAMPLES[0] / 16, 1, 64) };
-    let most = (SAMPLES[1] * if shape.heads == 1 { 2 } else { 1 }).min(shape.queries / share);
-    let samples = wanted.div_ceil(shape.heads).min(most).max(least).next_multiple_of(kernels.lanes);
-    if samples > QUERIES { samples / QUERIES * QUERIES } else { samples.min(shape.queries) }
+    let Shape { heads, queries, .. } = spec.shape();
+    let samples = if sparse {
+        let most = if heads == 1 { 2 * MOST_PER_HEAD } else { MOST_PER_HEAD };
+        SAMPLES.div_ceil(heads).min(most).min(queries / 32).max(32)
+    } else {
+        // The error of bytes varies far less from query to query than that of a tail.
+        (SAMPLES / 16).div_ceil(heads).min(queries / 64).max(1)
+    };
+    let samples = samples.next_multiple_of(kernels.lanes);
+    if samples > QUERIES { samples / QUERIES * QUERIES } else { samples.min(queries) }
 }
 
 pub(super) fn groups_per_head(kernels: &Kernels, spec: &Spec) -> usize {
@@ -56,16 +64,16 @@ impl Auto {
             share(&mut self.workers, tasks, |worker, (index, curve)| {
                 let (head, kv_head) = (index / groups, index / groups / shape.group());
                 let samples = samples_per_head(kernels, spec, routes.is_sparse(head / shape.heads));
-                // Groups take turns, so that each is spread over the whole head.
-                let (places, mut slots) =
-                    ((index % groups..samples).step_by(samples.div_ceil(QUERIES)), [0; QUERIES]);
-                if index % groups >= samples.div_ceil(QUERIES) {
+                let used_groups = samples.div_ceil(QUERIES);
+                if index % groups >= used_groups {
                     return;
                 }
-                slots
-                    .iter_mut()
-                    .zip(places.clone())
-                    .for_each(|(slot, place)| *slot = sampled(&(0..shape.queries), samples, place));
+                // Groups take turns, so that each is spread over the whole head.
+                let places = (index % groups..samples).step_by(used_groups);
+                let slots = &mut [0; QUERIES][..places.len()];
+                for (slot, place) in slots.iter_mut().zip(places) {
+                    *slot = sampled(&(0..shape.queries), samples, place);
+                }
                 let view = HeadView {
                     routes,
                     operands,
@@ -74,7 +82,7 @@ impl Auto {
                     nodes: self.nodes.of(spec, head),
                 };
                 let in_bytes = if index % groups == 0 { samples_per_head(kernels, spec, false) } else { 0 };
-                worker.measure(kernels, view, (&slots[..places.len()], in_bytes), curve);
+                worker.measure(kernels, view, (slots, in_bytes), curve);
             });
         }
     }
