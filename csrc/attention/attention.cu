@@ -206,10 +206,11 @@ private:
 
     // The softmax needs the highest score to be the highest logit.
     DEVICE void negate_queries() {
+        uint32_t* pairs = reinterpret_cast<uint32_t*>(shared.q.bytes);
 #pragma unroll 1
-        for (int index = 0; index < QueryTile::kPasses * QueryTile::kPanels; ++index) {
-            uint4& piece = shared.q.piece(index / QueryTile::kPanels, index % QueryTile::kPanels);
-            piece = {piece.x ^ 0x80008000, piece.y ^ 0x80008000, piece.z ^ 0x80008000, piece.w ^ 0x80008000};
+        for (uint32_t i = threadIdx.x; i < kRows * QueryTile::kPanels * 32; i += kThreads) {
+            // Padding takes four pairs after every row.
+            pairs[kPadded ? i + i / (kDim / 2) * 4 : i] ^= 0x80008000;
         }
         __syncthreads();
     }
