@@ -160,7 +160,9 @@ def _attention(
     with_lse: bool = False,
     **keywords: Any,
 ) -> tuple[Any, Any]:
-    options = _as_options(keywords) | {"block_mask": block_mask, "rows": rows}
+    options = _as_options(keywords)
+    if block_mask is not None or rows is not None:
+        options |= {"block_mask": block_mask, "rows": rows}
     if patch_q is not None:
         options["patch_text"] = patch_q, patch_k
     if old_out is not None:
