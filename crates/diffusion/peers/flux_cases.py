@@ -107,6 +107,11 @@ def write_case(path: Path, pipeline: Any, **settings: Any) -> None:
     case = {"features": features, "pooled": pooled, "x": x, "times": times, "latents": latents}
     case |= {"images": images, "encoded": pipeline.vae.encode(images).latent_dist.mean}
     case["velocity"] = pipeline._unpack_latents(velocity, *size, pipeline.vae_scale_factor)
+    pipeline.vae.tile_sample_min_size, pipeline.vae.tile_latent_min_size = 16, 8
+    pipeline.vae.enable_tiling()
+    case["tiled_decoded"] = pipeline.vae.decode(latents).sample
+    case["tiled_encoded"] = pipeline.vae.encode(images).latent_dist.mean
+    pipeline.vae.disable_tiling()
     save_file({name: tensor.contiguous() for name, tensor in case.items()}, path)
 
 

@@ -3,12 +3,13 @@
 use candle_core::{DType, Tensor};
 use dit_kernels_candle::CompressedTensor;
 
+use super::scale::Granularity;
 use crate::error::Result;
 
 pub(crate) struct Matrix {
     pub(super) stored: Stored,
-    /// The factor that quantisation took out: one in all, or one for each row.
-    pub(super) scale: Option<Tensor>,
+    pub(super) scale: Option<(Tensor, Granularity)>,
+    /// The type that the model computes in.
     pub(super) dtype: DType,
 }
 
@@ -18,16 +19,16 @@ pub(super) enum Stored {
 }
 
 impl Matrix {
-    /// In the type that models compute in.
+    /// The weight, scaled and in the type that the model computes in.
     pub fn values(&self) -> Result<Tensor> {
         let values = match &self.stored {
             Stored::Plain(tensor) => tensor.to_dtype(self.dtype)?,
             Stored::Compressed(tensor) => tensor.decode(self.dtype)?,
         };
-        Ok(match &self.scale {
-            Some(scale) => values.broadcast_mul(scale)?,
-            None => values,
-        })
+        match &self.scale {
+            Some((scale, granularity)) => granularity.apply(&values, scale),
+            None => Ok(values),
+        }
     }
 
     /// The same values, in a smaller type where one holds them exactly.

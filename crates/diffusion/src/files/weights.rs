@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use candle_core::{DType, Device, Tensor};
 use dit_kernels_candle::CompressedTensor;
@@ -14,6 +14,8 @@ use serde::Deserialize;
 use super::config;
 use super::folder::Folder;
 use super::matrix::{Matrix, Stored};
+use super::scale::{self, Granularity};
+use super::usage::Usage;
 use crate::error::{Error, Result};
 use crate::noise::{Purpose, Seed};
 
@@ -28,8 +30,8 @@ pub(crate) struct Weights {
     path: PathBuf,
     prefix: String,
     device: Device,
-    /// In a rehearsal, the names that have been asked for.
-    rehearsed: Option<Arc<Mutex<BTreeSet<String>>>>,
+    usage: Usage,
+    dry_run: bool,
 }
 
 enum Source {
@@ -65,25 +67,43 @@ impl Weights {
             path,
             prefix: String::new(),
             device: device.clone(),
-            rehearsed: None,
+            usage: Usage::default(),
+            dry_run: false,
         }
     }
 
     /// Weights that check each name, type and shape, and give placeholders instead of reading.
-    pub fn rehearsal(&self) -> Self {
-        Self { rehearsed: Some(Arc::default()), ..self.clone() }
+    pub fn dry_run(&self) -> Self {
+        Self { dry_run: true, ..self.clone() }
     }
 
-    /// After a rehearsal, refuses a tensor that was not asked for: the model would load, but be another.
+    /// Once the model is built, refuses any tensor that it did not ask for: it would run, but be another model.
     pub fn require_all_used(&self) -> Result<()> {
-        let (Source::Files(files), Some(used)) = (&*self.source, &self.rehearsed) else { return Ok(()) };
-        let used = used.lock().unwrap_or_else(PoisonError::into_inner);
-        // Activations are not quantised here, so their scales are not needed.
-        match files.tensors().find(|info| !used.contains(&info.name) && !info.name.ends_with(".input_scale"))
-        {
-            Some(info) => Err(self.fault(&info.name, "has no place in the model that config.json describes")),
-            None => Ok(()),
-        }
+        self.unused().next().map_or(Ok(()), |name| Err(self.has_no_place(name)))
+    }
+
+    /// Once the model is built, lists the tensors that it did not ask for, for a loader that lets other models
+    /// share its files. One within a module of this model is refused. `known` starts the names that need no mention.
+    pub fn foreign_tensors(&self, known: &[&str]) -> Result<Vec<String>> {
+        let unknown = self.unused().filter(|name| !known.iter().any(|start| name.starts_with(start)));
+        let describe = |name| {
+            if self.usage.shares_module(name) {
+                return Err(self.has_no_place(name));
+            }
+            Ok(format!("{}: {name}", self.path.display()))
+        };
+        unknown.map(describe).collect()
+    }
+
+    fn unused(&self) -> impl Iterator<Item = &str> {
+        let files = if let Source::Files(files) = &*self.source { Some(files) } else { None };
+        let names = files.into_iter().flat_map(|files| files.tensors()).map(|info| info.name.as_str());
+        names.filter(|name| self.usage.is_unused(name))
+    }
+
+    fn has_no_place(&self, full_name: &str) -> Error {
+        let reason = format_args!("the weight {full_name} has no place in the model that config.json describes");
+        Error::file(&self.path, reason)
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -108,15 +128,6 @@ impl Weights {
         self.describe(name).map(|(_, shape)| shape).ok_or_else(|| self.fault(name, "is missing"))
     }
 
-    /// Refuses a list of blocks that goes on beyond the `count` of the config, which would load but be wrong.
-    pub fn require_no_more(&self, list: &str, count: usize, a_weight: &str) -> Result<()> {
-        let name = format!("{list}.{count}.{a_weight}");
-        match self.describe(&name) {
-            Some(_) => Err(self.fault(&name, format_args!("lies beyond the {count} blocks of config.json"))),
-            None => Ok(()),
-        }
-    }
-
     /// Visits the uncompressed bytes of every tensor, in the order of their names.
     pub fn each_stored(&self, mut visit: impl FnMut(&[u8])) -> Result<()> {
         match &*self.source {
@@ -139,19 +150,23 @@ impl Weights {
     }
 
     pub fn matrix(&self, name: &str, shape: &[usize]) -> Result<Matrix> {
-        let scale_name = format!("{name}_scale");
-        let scale = match self.describe(&scale_name) {
-            None => None,
-            Some((_, found)) if found.iter().all(|&side| side == 1) => {
-                Some(self.tensor(&scale_name, &found)?.reshape(())?)
-            }
-            Some((_, found)) => {
-                let rows = if found.len() == 1 { vec![shape[0]] } else { vec![shape[0], 1] };
-                Some(self.tensor(&scale_name, &rows)?.reshape((shape[0], 1))?)
-            }
-        };
-        let scale = scale.filter(|_| self.rehearsed.is_none());
+        let scale = self.scale(name, shape)?.filter(|_| !self.dry_run);
         Ok(Matrix { stored: self.stored(name, shape)?, scale, dtype: self.dtype() })
+    }
+
+    /// The scale stored beside the weight `name` of this `shape`, if there is one.
+    fn scale(&self, name: &str, shape: &[usize]) -> Result<Option<(Tensor, Granularity)>> {
+        let mut stored = scale::names(name).into_iter().filter(|name| self.has(name));
+        let Some(scale) = stored.next() else { return Ok(None) };
+        if let Some(second) = stored.next() {
+            let [first, second] = [&scale, &second].map(|name| self.full_name(name));
+            return Err(self.fault(name, format_args!("has two scales, {first} and {second}")));
+        }
+        let found = self.shape(&scale)?;
+        let granularity = Granularity::of(&found, shape).ok_or_else(|| {
+            self.fault(&scale, format_args!("has shape {found:?}, expected {} of {shape:?}", Granularity::EXPECTED))
+        })?;
+        Ok(Some((self.tensor(&scale, &found)?, granularity)))
     }
 
     fn stored(&self, name: &str, shape: &[usize]) -> Result<Stored> {
@@ -174,15 +189,16 @@ impl Weights {
                     .fault(name, format_args!("has type {type_name}, expected F32, F16, BF16 or F8_E4M3")));
             }
         };
-        if let Some(used) = &self.rehearsed {
-            used.lock().unwrap_or_else(PoisonError::into_inner).insert(self.full_name(name));
+        self.usage.note(self.full_name(name));
+        if self.dry_run {
             return Ok(Stored::Plain(Tensor::zeros((), self.dtype(), &self.device)?.broadcast_as(shape)?));
         }
         self.read(name, dtype, shape)
     }
 
     fn read(&self, name: &str, dtype: DType, shape: &[usize]) -> Result<Stored> {
-        let (full_name, device) = (self.full_name(name), &self.device);
+        let full_name = self.full_name(name);
+        let device = &self.device;
         let plain = |bytes: &[u8]| {
             let tensor = Tensor::from_raw_buffer(bytes, dtype, shape, device)?;
             // candle cannot widen FP8 on a GPU, but a compressed tensor can.

@@ -98,8 +98,10 @@ impl TortoiseHare {
 /// let (model, schedule) = (ClassModel::demo(&Device::Cpu)?, Schedule::uniform(6)?);
 /// let (mut runner, noise) = (model.runner(&[7])?, Seed(1).start(&[1, 1, 28, 28], &Device::Cpu)?);
 /// let guidance = Calibration::measure(&mut runner, &noise, &schedule, 2.0)?.guidance(3.0)?;
+/// let coarse_steps = guidance.coarse_steps().len();
+/// assert!(coarse_steps < 6);
 /// let sampler = Sampler::new(Solver::Euler, schedule).guidance(Guidance::TortoiseHare(guidance));
-/// assert!(sampler.run(&mut runner, &noise)?.evaluations <= 12.0);
+/// assert_eq!(sampler.run(&mut runner, &noise)?.evaluations, (6 + coarse_steps) as f64);
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```
 #[derive(Debug, Clone, PartialEq)]

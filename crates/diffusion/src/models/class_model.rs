@@ -38,6 +38,7 @@ pub struct ClassModel {
     names: Vec<String>,
     captions: Tensor,
     folder: Folder,
+    unused_tensors: Vec<String>,
 }
 
 impl ClassModel {
@@ -62,7 +63,13 @@ impl ClassModel {
         let weights = Weights::open(folder, "captions", device)?;
         let tokens = weights.shape("captions")?.get(1).copied().unwrap_or(1);
         let captions = weights.tensor("captions", &[names.len() + 1, tokens, transformer.caption_width()])?;
-        Ok(Self { transformer, names, captions, folder: folder.clone() })
+        let unused_tensors = [transformer.unused_tensors(), &weights.foreign_tensors(&[])?].concat();
+        Ok(Self { transformer, names, captions, folder: folder.clone(), unused_tensors })
+    }
+
+    /// As [`NextDit::unused_tensors`], for the whole folder.
+    pub fn unused_tensors(&self) -> &[String] {
+        &self.unused_tensors
     }
 
     /// The transformer.

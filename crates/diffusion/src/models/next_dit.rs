@@ -233,6 +233,7 @@ pub struct NextDit {
     head_norm: Norm,
     head_scale: Linear,
     head_output: Linear,
+    unused_tensors: Vec<String>,
 }
 
 impl NextDit {
@@ -248,7 +249,6 @@ impl NextDit {
             (config.hidden_size, config.modulation_width(), config.patch_size);
         let (patch_width, caption_width) = (patch * patch * config.in_channels, config.cross_attention_dim);
         let outputs = if config.learn_sigma { 2 * patch_width } else { patch_width };
-        weights.require_no_more("layers", config.num_layers, "gate")?;
         let embedders = weights.at("time_caption_embed");
         let block = |index| Block::load(&weights.at(format_args!("layers.{index}")), &config);
         Ok(Self {
@@ -281,7 +281,15 @@ impl NextDit {
             head_norm: Norm::plain(&weights, width)?,
             head_scale: Linear::load(&weights.at("norm_out.linear_1"), modulation_width, width)?,
             head_output: Linear::load(&weights.at("norm_out.linear_2"), width, outputs)?,
+            // Last, when every weight has been asked for.
+            unused_tensors: weights.foreign_tensors(&[])?,
         })
+    }
+
+    /// The tensors in its files that belong to none of its modules, each after its path. An unknown tensor within
+    /// one of its modules is an error instead.
+    pub fn unused_tensors(&self) -> &[String] {
+        &self.unused_tensors
     }
 
     pub(crate) fn caption_width(&self) -> usize {

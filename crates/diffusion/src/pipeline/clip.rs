@@ -13,6 +13,8 @@ use crate::files::weights::{TRANSFORMERS_STEM, Weights};
 const MARKS: [&str; 2] = ["<|startoftext|>", "<|endoftext|>"];
 /// A config with this end token dates from when the summary was taken at the highest token.
 const LEGACY_END: u32 = 2;
+/// What a whole CLIP holds beside its text encoder.
+const REST_OF_CLIP: [&str; 4] = ["vision_model.", "visual_projection.", "text_projection.", "logit_scale"];
 
 #[derive(Deserialize)]
 struct Config {
@@ -74,12 +76,21 @@ impl Clip {
         let tokenizer = Tokenizer::open_clip(tokenizer, config.vocab_size, MARKS)?;
         let clip =
             Self { marks: [tokenizer.id(MARKS[0])?, tokenizer.id(MARKS[1])?], config, weights, tokenizer };
-        clip.load(&clip.weights.rehearsal())?;
+        clip.load(&clip.weights.dry_run())?;
         Ok(clip)
     }
 
     pub fn width(&self) -> usize {
         self.config.hidden_size
+    }
+
+    pub fn unused_tensors(&self) -> Result<Vec<String>> {
+        self.weights.foreign_tensors(&REST_OF_CLIP)
+    }
+
+    /// The tokens of all of `text`, and the most that CLIP reads. Both count the marks of its start and end.
+    pub fn count_tokens(&self, text: &str) -> Result<[usize; 2]> {
+        Ok([self.tokenizer.ids(text)?.len() + MARKS.len(), self.config.max_position_embeddings])
     }
 
     fn load(&self, weights: &Weights) -> Result<ClipTextTransformer> {
@@ -94,7 +105,6 @@ impl Clip {
             num_attention_heads: self.config.num_attention_heads,
             projection_dim: self.config.hidden_size,
         };
-        weights.require_no_more("encoder.layers", config.num_hidden_layers, "mlp.fc1.weight")?;
         Ok(ClipTextTransformer::new(weights.builder(), &config)?)
     }
 

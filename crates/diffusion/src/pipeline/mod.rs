@@ -3,6 +3,7 @@
 mod clip;
 mod shift;
 mod t5;
+mod tiling;
 mod tokenizer;
 pub(crate) mod vae;
 
@@ -34,20 +35,24 @@ use crate::transformer::stages::{Geometry, Transformer};
 ///
 /// let pipeline = FluxPipeline::open("FLUX.1-dev", &Device::Cpu)?;
 /// let prompt = pipeline.encode(&["a lighthouse at dusk"], 512)?.remove(0);
-/// let (model, noise) = (pipeline.transformer()?, Seed(1).start(&[1, 16, 128, 128], &Device::Cpu)?);
+/// let model = pipeline.transformer()?;
+/// let noise = Seed(1).start(&[1, 16, 128, 128], &Device::Cpu)?;
 /// let sampler = Sampler::new(Solver::Euler, Schedule::uniform(28)?.shifted(pipeline.shift([64, 64]))?);
 /// let latents = sampler.run(&mut Runner::new(&model, prompt), &noise)?.sample;
-/// let image = pipeline.autoencoder()?.decode(&latents)?;
+/// drop(model);
+/// let image = pipeline.autoencoder()?.tiled(1024)?.decode(&latents)?;
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```
 pub struct FluxPipeline {
     folder: Folder,
     device: Device,
+    /// The transformer, with placeholders for its weights.
     outline: Flux,
     clip: Clip,
     t5: T5,
     vae: VaeFiles,
     shift: Shift,
+    unused_tensors: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -82,7 +87,14 @@ impl FluxPipeline {
             }
         }
         let shift = Shift::read(&folder.child("scheduler")?)?;
-        Ok(Self { folder, device: device.clone(), outline, clip, t5, vae, shift })
+        let unused_tensors = [clip.unused_tensors()?, t5.unused_tensors()?].concat();
+        Ok(Self { folder, device: device.clone(), outline, clip, t5, vae, shift, unused_tensors })
+    }
+
+    /// The tensors in the text encoders' files that belong to none of their modules, each after its path. Any other
+    /// unknown tensor in the folder is an error.
+    pub fn unused_tensors(&self) -> &[String] {
+        &self.unused_tensors
     }
 
     /// The transformer's sizes.
@@ -110,8 +122,9 @@ impl FluxPipeline {
         self.shift.at(rows as f64 * columns as f64)
     }
 
-    /// A runner without weights. It cannot predict, but [`Sampler::check_with`](crate::Sampler::check_with) can try
+    /// A runner without weights, for a dry run. It cannot predict, but [`Sampler::check_with`](crate::Sampler::check_with) can try
     /// settings on it before anything is loaded.
+    #[doc(alias = "dry_run")]
     pub fn rehearsal(&self) -> Result<Runner<'_>> {
         Ok(Runner::new(&self.outline, Prompt::new(Tensor::zeros((1, 1, 1), DType::F32, &Device::Cpu)?)?))
     }
@@ -119,6 +132,11 @@ impl FluxPipeline {
     /// The tokens that T5 needs for all of `text`.
     pub fn count_tokens(&self, text: &str) -> Result<usize> {
         self.t5.count_tokens(text)
+    }
+
+    /// The tokens that CLIP needs for all of `text`, and the most that it reads. The pooled summary misses the rest.
+    pub fn count_clip_tokens(&self, text: &str) -> Result<[usize; 2]> {
+        self.clip.count_tokens(text)
     }
 
     /// Loads the text encoders, and makes a prompt of each text, cut or padded to `tokens`.

@@ -11,6 +11,9 @@ use crate::files::config::{self, require_size};
 use crate::files::folder::Folder;
 use crate::files::weights::{TRANSFORMERS_STEM, Weights};
 
+/// What a whole T5 holds beside its encoder, and the encoder's tied copy of `shared.weight`.
+const REST_OF_T5: [&str; 3] = ["decoder.", "lm_head.", "encoder.embed_tokens."];
+
 pub(super) struct T5 {
     config: Config,
     weights: Weights,
@@ -62,13 +65,16 @@ impl T5 {
     pub fn open(model: &Folder, tokenizer: &Folder, device: &Device) -> Result<Self> {
         let (config, weights) = (read_config(model)?, Weights::open(model, TRANSFORMERS_STEM, device)?);
         let tokenizer = Tokenizer::open(tokenizer, config.vocab_size)?;
-        weights.require_no_more("encoder.block", config.num_layers, "layer.0.layer_norm.weight")?;
-        T5EncoderModel::load(weights.rehearsal().builder(), &config)?;
+        T5EncoderModel::load(weights.dry_run().builder(), &config)?;
         Ok(Self { end: tokenizer.id("</s>")?, padding: tokenizer.id("<pad>")?, config, weights, tokenizer })
     }
 
     pub fn width(&self) -> usize {
         self.config.d_model
+    }
+
+    pub fn unused_tensors(&self) -> Result<Vec<String>> {
+        self.weights.foreign_tensors(&REST_OF_T5)
     }
 
     pub fn count_tokens(&self, text: &str) -> Result<usize> {

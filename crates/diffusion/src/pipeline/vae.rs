@@ -5,6 +5,7 @@ use candle_nn::{Conv2d, Conv2dConfig, Module, conv2d};
 use candle_transformers::models::z_image::vae::{Decoder, Encoder, VaeConfig};
 use serde::Deserialize;
 
+use super::tiling::{OVERLAP_DIVISOR, by_tiles};
 use crate::error::{Result, require, require_positive};
 use crate::files::config::{self, require_size};
 use crate::files::folder::Folder;
@@ -29,6 +30,10 @@ struct Config {
 }
 
 impl Config {
+    fn pixels_per_latent(&self) -> usize {
+        1 << (self.block_out_channels.len() - 1)
+    }
+
     fn validate(&self) -> Result<()> {
         let stages = self.block_out_channels.len();
         require((1..=7).contains(&stages), "the length of block_out_channels", stages, "1 to 7")?;
@@ -53,9 +58,8 @@ impl VaeFiles {
     pub fn open(folder: &Folder, device: &Device) -> Result<Self> {
         let config = config::of_class(folder, "config.json", "AutoencoderKL", Config::validate)?;
         let weights = Weights::open(folder, DIFFUSERS_STEM, device)?;
-        let rehearsal = weights.rehearsal();
-        Vae::load(&config, &rehearsal)?;
-        rehearsal.require_all_used()?;
+        Vae::load(&config, &weights.dry_run())?;
+        weights.require_all_used()?;
         Ok(Self { config, weights })
     }
 
@@ -64,7 +68,7 @@ impl VaeFiles {
     }
 
     pub fn pixels_per_latent(&self) -> usize {
-        1 << (self.config.block_out_channels.len() - 1)
+        self.config.pixels_per_latent()
     }
 
     pub fn load(&self) -> Result<Vae> {
@@ -81,9 +85,21 @@ pub struct Vae {
     scale: f64,
     shift: f64,
     dtype: DType,
+    pixels_per_latent: usize,
+    /// The side of a tile in pixels. Without tiling, one that no picture exceeds.
+    tile: usize,
 }
 
 impl Vae {
+    /// Encodes and decodes a picture that is larger than `pixels` on either side in overlapping tiles of that side,
+    /// as diffusers' `enable_tiling` does. That bounds the memory, and changes the result a little.
+    pub fn tiled(self, pixels: usize) -> Result<Self> {
+        let unit = OVERLAP_DIVISOR * self.pixels_per_latent;
+        let valid = pixels > 0 && pixels.is_multiple_of(unit);
+        require(valid, "the side of the autoencoder's tiles", pixels, format_args!("a positive multiple of {unit}"))?;
+        Ok(Self { tile: pixels, ..self })
+    }
+
     fn load(config: &Config, weights: &Weights) -> Result<Self> {
         let (builder, latent_channels) = (weights.builder(), config.latent_channels);
         let sizes = VaeConfig {
@@ -107,31 +123,37 @@ impl Vae {
             scale: config.scaling_factor,
             shift: config.shift_factor.unwrap_or(0.0),
             dtype: weights.dtype(),
+            pixels_per_latent: config.pixels_per_latent(),
+            tile: usize::MAX,
         })
     }
 
-    /// Sample by sample, since one large picture already takes gigabytes.
+    /// Applies `network` sample by sample and tile by tile, since one large picture already takes gigabytes.
     fn each(
         &self,
         batch: &Tensor,
+        tile_sides: [usize; 2],
         network: impl Fn(&Tensor) -> candle_core::Result<Tensor>,
     ) -> Result<Tensor> {
-        let one = |row| network(&batch.narrow(0, row, 1)?.to_dtype(self.dtype)?)?.to_dtype(DType::F32);
+        let on_tile = |tile: &Tensor| network(&tile.to_dtype(self.dtype)?)?.to_dtype(DType::F32);
+        let one = |row| by_tiles(&batch.narrow(0, row, 1)?, tile_sides, on_tile);
         Ok(Tensor::cat(&(0..batch.dim(0)?).map(one).collect::<Result<Vec<_>, _>>()?, 0)?)
     }
 }
 
 impl Autoencoder for Vae {
     fn posterior(&self, images: &Tensor) -> Result<Posterior> {
+        let tile_sides = [self.tile, self.tile / self.pixels_per_latent];
         let moments =
-            self.each(images, |x| self.after_encoder.as_ref().forward(&self.encoder.forward(x)?))?;
+            self.each(images, tile_sides, |x| self.after_encoder.as_ref().forward(&self.encoder.forward(x)?))?;
         let halves = moments.chunk(2, 1)?;
         let deviation = (halves[1].clamp(LOG_VARIANCE[0], LOG_VARIANCE[1])? / 2.0)?.exp()?;
         Ok(Posterior { mean: halves[0].clone(), deviation })
     }
 
     fn reconstruct(&self, unscaled: &Tensor) -> Result<Tensor> {
-        self.each(unscaled, |x| self.decoder.forward(&self.before_decoder.as_ref().forward(x)?))
+        let tile_sides = [self.tile / self.pixels_per_latent, self.tile];
+        self.each(unscaled, tile_sides, |x| self.decoder.forward(&self.before_decoder.as_ref().forward(x)?))
     }
 
     fn scale(&self) -> f64 {

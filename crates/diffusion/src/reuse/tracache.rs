@@ -15,7 +15,7 @@ use crate::transformer::stages::Geometry;
 /// use dit_kernels_diffusion::{ClassModel, Sampler, Schedule, Seed, Solver, TraCache};
 ///
 /// let model = ClassModel::demo(&Device::Cpu)?;
-/// let mut runner = model.runner(&[7])?.policy(TraCache::new(3, 2));
+/// let mut runner = model.runner(&[7])?.policy(TraCache::new(3, 1));
 /// let noise = Seed(1).start(&[1, 1, 28, 28], &Device::Cpu)?;
 /// Sampler::new(Solver::Euler, Schedule::uniform(10)?).run(&mut runner, &noise)?;
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
@@ -25,7 +25,8 @@ use crate::transformer::stages::Geometry;
 pub struct TraCache {
     /// The distance between full steps. 1 is no caching.
     pub interval: usize,
-    /// The highest degree of a forecast. 0 is plain reuse.
+    /// The highest degree of a forecast. 0 is plain reuse, and 1 is the best that we have measured. Above 1, unless
+    /// the rule is [`DegreeRule::Highest`], every block keeps `max_degree + 1` hidden states in f32.
     pub max_degree: usize,
     /// How the degree is chosen.
     pub rule: DegreeRule,

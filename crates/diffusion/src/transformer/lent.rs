@@ -163,8 +163,11 @@ pub(crate) fn join_heads(output: Tensor) -> Result<Tensor> {
 #[cfg(test)]
 mod tests {
     use candle_core::{Device, IndexOp};
+    use candle_nn::ops::softmax_last_dim;
+    use dit_kernels::Prism;
 
     use super::*;
+    use crate::trained::testing::{gap, normal};
     use crate::transformer::rotary::{RopeScaling, Rotary, Stretch};
 
     const TEXT: usize = 3;
@@ -176,6 +179,37 @@ mod tests {
         let (site, choice) = (Site { layer: 0, step: 0 }, SelfAttention::Method(method));
         LayerAttention::new(site, choice, None, &mut placement, &mut LayerMemory::default())
             .among_tokens(x, x, x)
+    }
+
+    /// [`LayerAttention::simplified`] would turn these methods into dense attention, so this goes around it.
+    #[test]
+    fn the_kernels_are_exact_when_a_method_keeps_everything() -> Result<()> {
+        let grid = [14, 14];
+        let rotary = Rotary::consecutive(10.0, [4, 6, 6]);
+        let stretch = Stretch { scaling: RopeScaling::None, native: grid, grid };
+        let mut placement = Placement::new(&rotary, stretch, &[0.0])?;
+        let [q, k, v] = [1, 2, 3].map(|seed| normal(seed, &[2, TEXT + 14 * 14, 2, 16]));
+        let logits = (placement.rotate(&q)?.matmul(&placement.rotate(&k)?.t()?)? / 4.0)?;
+        let exact = softmax_last_dim(&logits)?.matmul(&v.transpose(1, 2)?.contiguous()?)?;
+        let prism = Prism::new(rotary.bands()?);
+        for [full, sparse] in [
+            [1.0, 0.3].map(Method::pisa),
+            [1.0, 0.3].map(Method::dfsattn),
+            [1.0, 0.3].map(Method::cluster),
+            [1.0, 0.1].map(|mass| Method::prism(prism.clone().with_top_p(mass))),
+            [14, 8].map(|side| Method::npa(Windows::new(side, side))),
+        ] {
+            let mut memory = LayerMemory::default();
+            let site = Site { layer: 0, step: 0 };
+            let mut layer = LayerAttention::new(site, SelfAttention::default(), None, &mut placement, &mut memory);
+            assert_eq!(layer.simplified(full.clone()), Method::dense());
+            let mut error = |method: &Method| {
+                layer.call(method.clone(), [&q, &k, &v], |call, _| call.run()).map(|found| gap(&found, &exact))
+            };
+            assert!(error(&full)? < 1e-5, "{full:?}");
+            assert!(error(&sparse)? > 1e-2, "{sparse:?}");
+        }
+        Ok(())
     }
 
     #[test]

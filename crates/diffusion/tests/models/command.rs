@@ -86,7 +86,7 @@ fn every_flag_of_an_acceleration_changes_the_picture() {
     for flags in [
         "--tracache 2",
         "--tracache 2 --tracache-degree 0",
-        "--tracache 2 --tracache-rule highest",
+        "--tracache 2 --tracache-degree 2 --tracache-rule highest",
         "--tracache 2 --tracache-warm-up 1",
         "--tracache 2 --tracache-output",
         "--tracache 2 --rows --attention pisa --density 0.5 --thg-steps 0,3",
@@ -114,6 +114,52 @@ fn every_flag_of_an_acceleration_changes_the_picture() {
     }
     // Even this model's fastest pair, counted from 1, has a wavelength beyond its trained length.
     assert!(picture("--rope-scaling frequency-aware") == picture("--rope-scaling interpolation"));
+}
+
+#[test]
+fn tracache_draws_a_straight_line_by_default() {
+    let picture = |flags: &str| drawn(&format!("--count 1 --steps 8 --height 8 --width 8 --tracache 2 {flags}")).2;
+    assert!(picture("") == picture("--tracache-degree 1") && picture("") != picture("--tracache-degree 2"));
+}
+
+/// What a successful run of two steps says on its standard error.
+fn remarks(flags: &str) -> String {
+    let output = dit_sample(tempfile::tempdir().unwrap().path(), &format!("--count 1 --steps 2 {flags}"));
+    assert!(output.status.success(), "{flags}: {output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+#[test]
+fn a_flag_that_does_nothing_is_named_and_one_that_works_is_not() {
+    for (idle, warning, working) in [
+        ("--thg --guidance 1", "--thg has no effect", "--thg"),
+        ("--thg-steps 0 --guidance 1", "--thg-steps has no effect", "--thg-steps 0"),
+        ("--thg-steps 0,1 --thg-cutoff 2", "--thg-cutoff has no effect", "--thg-steps 0,1 --thg-cutoff 1"),
+        ("--elastic", "--elastic has no effect", "--elastic --elastic-resamplings 0 --width 26"),
+        ("--rope-scaling ntk --width 26", "--rope-scaling has no effect", "--rope-scaling ntk --width 30"),
+        ("--attention npa", "--attention npa has no effect", "--attention npa --window 8"),
+        ("--dense-layers 1", "--dense-layers has no effect", "--dense-layers 1 --rows"),
+        ("--dense-steps 1", "--dense-steps has no effect", "--dense-steps 1 --context-drop"),
+        ("--attention pisa --dense-layers 5", "--dense-layers 5 covers all", "--attention pisa --dense-layers 4"),
+        ("--attention pisa --dense-steps 9", "--dense-steps 9 covers all", "--attention pisa --dense-steps 1"),
+        ("--tracache --tracache-warm-up 1", "--tracache has no effect", "--tracache"),
+        (
+            "--tracache --tracache-rule rms",
+            "--tracache-rule has no effect",
+            "--tracache --tracache-rule rms --tracache-degree 2",
+        ),
+    ] {
+        let said = remarks(idle);
+        assert!(said.contains(warning) && !said.contains("calibrating"), "{idle}: {said}");
+        assert!(!remarks(working).contains("warning"), "{working}");
+    }
+}
+
+#[test]
+#[cfg(not(feature = "cuda"))]
+fn the_automatic_device_says_why_it_is_the_cpu() {
+    assert!(remarks("").contains("runs on the CPU, because this build lacks the feature `cuda`"));
+    assert_eq!(remarks("--device cpu"), "");
 }
 
 #[test]

@@ -1,7 +1,8 @@
-use candle_core::{DType, Device};
+use candle_core::{DType, Device, Tensor};
 use dit_kernels_diffusion::ClassModel;
 use dit_kernels_weights::{Checkpoint, OnCpu};
 
+use crate::command::dit_sample;
 use crate::common::*;
 
 const QUERY: &str = "layers.1.attn1.to_q.weight";
@@ -11,7 +12,7 @@ fn sample(model: &ClassModel) -> Vec<f32> {
 }
 
 /// The blocks' matrices in FP8, each scaled to its own maximum, and the other tensors in bf16.
-fn quantised() -> Copy {
+fn quantised(spelling: &str) -> Copy {
     Copy::with_weights(|weights| {
         for (name, tensor) in weights.clone() {
             if tensor.rank() == 2 && name.starts_with("layers.") {
@@ -20,7 +21,7 @@ fn quantised() -> Copy {
                     name.clone(),
                     tensor.broadcast_div(&scale).unwrap().to_dtype(DType::F8E4M3).unwrap(),
                 );
-                weights.insert(format!("{name}_scale"), scale);
+                weights.insert(name.replace("weight", spelling), scale);
             } else {
                 weights.insert(name, tensor.to_dtype(DType::BF16).unwrap());
             }
@@ -30,7 +31,7 @@ fn quantised() -> Copy {
 
 #[test]
 fn compressed_fp8_weights_give_the_same_bits() {
-    let (plain, output) = (quantised(), tempfile::tempdir().unwrap());
+    let (plain, output) = (quantised("weight_scale"), tempfile::tempdir().unwrap());
     let compressed = output.path().join("model");
     dit_kernels_weights::compress(plain.path(""), &compressed, &mut OnCpu).unwrap();
     let checkpoint = Checkpoint::open(compressed.join(WEIGHTS)).unwrap();
@@ -41,6 +42,52 @@ fn compressed_fp8_weights_give_the_same_bits() {
     assert_eq!(bits(&sample(&ClassModel::open(&compressed, &Device::Cpu).unwrap())), bits(&from_plain));
     let quantisation = gap(&from_plain, &sample(&demo()));
     assert!(quantisation > 0.0 && quantisation < 0.1, "{quantisation}");
+}
+
+#[test]
+fn every_spelling_of_a_scale_gives_the_same_picture() {
+    let expected = sample(&quantised("weight_scale").open().unwrap());
+    for spelling in ["scale_weight", "weight_scale_inv"] {
+        assert_eq!(sample(&quantised(spelling).open().unwrap()), expected, "{spelling}");
+    }
+}
+
+#[test]
+fn a_scale_may_serve_a_row_or_a_block() {
+    const TIME: &str = "time_caption_embed.timestep_embedder.linear_1.weight";
+    let expected = sample(&demo());
+    // Powers of two, so that scaling back is exact. The matrices are 64×256 and 64×64.
+    let by_row = Tensor::from_iter((0..64).map(|row| [1f32, 2.0, 4.0][row % 3]), &Device::Cpu).unwrap();
+    let by_block = Tensor::new(&[[2f32, 8.0]], &Device::Cpu).unwrap();
+    let by_column = Tensor::new([[2f32; 128], [8.0; 128]].as_flattened(), &Device::Cpu).unwrap();
+    for (name, scale, divisor) in [
+        (QUERY, &by_row, by_row.unsqueeze(1).unwrap()),
+        ("layers.0.norm2.weight", &by_row, by_row.clone()),
+        (TIME, &by_block, by_column),
+    ] {
+        let copy = Copy::with_weights(|weights| {
+            weights.insert(name.into(), weights[name].broadcast_div(&divisor).unwrap());
+            weights.insert(format!("{name}_scale_inv"), scale.clone());
+        });
+        assert_eq!(sample(&copy.open().unwrap()), expected, "{name}");
+    }
+}
+
+#[test]
+fn a_tensor_that_is_not_used_is_named() {
+    let with = |names: &[&str], shape: &[usize]| {
+        let ones = Tensor::ones(shape, DType::F32, &Device::Cpu).unwrap();
+        Copy::with_weights(|weights| {
+            weights.extend(names.iter().map(|name| (name.replace('…', "layers.1.attn1.to_q."), ones.clone())))
+        })
+    };
+    assert_refused(with(&["…weight_factor"], &[]).open(), "layers.1.attn1.to_q.weight_factor has no place");
+    assert_refused(with(&["…weight_scale", "…scale_weight"], &[]).open(), "has two scales");
+    assert_refused(with(&["…scale_weight"], &[64, 2]).open(), "to_q.scale_weight has shape [64, 2]");
+    assert!(with(&["…scale_input", "scaled_fp8"], &[]).open().unwrap().unused_tensors().is_empty());
+
+    let output = dit_sample(&with(&["ema.decay"], &[]).path(""), "--model . --count 1 --steps 1");
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("ema.decay is no weight"));
 }
 
 #[test]

@@ -5,10 +5,11 @@ use dit_kernels::{MaskSchedule, Method, MethodOptions, RowPolicy, Selection};
 use dit_kernels_diffusion::{ContextDrop, Runner, SelfAttention};
 
 use crate::subject::Subject;
+use crate::warn_idle;
 
 #[derive(clap::Args)]
 pub struct AttentionArgs {
-    /// The method of self-attention
+    /// The method of self-attention; npa is neighbourhood patch attention
     #[arg(long, default_value = "dense", value_parser = ["dense", "dfsattn", "pisa", "prism", "cluster", "npa"])]
     attention: String,
     /// For dfsattn, pisa and cluster: the fraction of blocks kept
@@ -29,7 +30,7 @@ pub struct AttentionArgs {
     /// For npa on FLUX: all patches share the text, instead of each having it at its window's corner
     #[arg(long)]
     shared_text: bool,
-    /// SRSU: recompute this fraction of each layer's attention rows, and keep the others from earlier steps
+    /// Row-selective attention (SRSU): recompute this fraction of each layer's attention rows, and keep the others from earlier steps
     #[arg(long, value_name = "FRACTION", num_args = 0..=1, default_missing_value = "0.5")]
     rows: Option<f64>,
     /// The most steps for which a row is kept [default: 4]
@@ -78,6 +79,26 @@ impl AttentionArgs {
             if site.layer < layers || site.step < steps { SelfAttention::default() } else { chosen.clone() }
         });
         Ok(if self.jitter { runner.jitter(subject.seed) } else { runner })
+    }
+
+    pub fn warn_of_idle_flags(&self, subject: &Subject, steps: usize) {
+        let geometry = subject.geometry();
+        let idle_npa = self.is_npa() && !subject.exceeds(self.window.unwrap_or(geometry.native_grid));
+        if idle_npa {
+            let reason = "its window covers the canvas; set a larger --height or --width, or a smaller --window";
+            warn_idle("--attention npa", reason);
+        }
+        let dense = (self.attention == "dense" || idle_npa) && self.rows.is_none() && self.context_drop.is_none();
+        for (flag, count, all, noun) in [
+            ("--dense-layers", self.dense_layers, geometry.blocks, "layers"),
+            ("--dense-steps", self.dense_steps.unwrap_or(0), steps, "steps"),
+        ] {
+            if count > 0 && dense {
+                warn_idle(flag, "attention is dense anyway");
+            } else if count >= all {
+                warn_idle("the choice of attention", format_args!("{flag} {count} covers all {all} {noun}"));
+            }
+        }
     }
 
     fn choice(&self, method: Method, steps: usize) -> Result<SelfAttention> {

@@ -7,8 +7,9 @@ use crate::attention::{AttentionArgs, parse_sides};
 use crate::job::Job;
 use crate::solving::SolvingArgs;
 use crate::subject::Subject;
+use crate::warn_idle;
 
-/// Those of the pictures that an autoencoder takes.
+/// The channels of the pictures that an autoencoder takes.
 const COLOURS: usize = 3;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -69,6 +70,16 @@ impl CanvasArgs {
                 job.sampler.guidance(Guidance::Elastic(self.guidance(subject, solving.scale(subject))?));
         }
         Ok(job)
+    }
+
+    pub fn warn_of_idle_flags(&self, subject: &Subject) {
+        let native = subject.geometry().native_grid;
+        if self.elastic && subject.grid() == native {
+            warn_idle("--elastic", "the canvas has the model's native size; set --height or --width");
+        }
+        if self.rope_scaling.is_some() && !subject.exceeds(native) {
+            warn_idle("--rope-scaling", "neither side exceeds the model's native size; set --height or --width");
+        }
     }
 
     fn guidance(&self, subject: &Subject, scale: f64) -> Result<Elastic> {

@@ -7,6 +7,10 @@ use candle_core::Device;
 use dit_kernels_diffusion::{Autoencoder, Flux, FluxPipeline, Prompt, Runner, Vae};
 
 use crate::subject::Defaults;
+use crate::warn;
+
+/// FLUX.1's native size, so that only larger pictures are tiled.
+const VAE_TILE: usize = 1024;
 
 #[derive(Clone, clap::Args)]
 pub struct FluxArgs {
@@ -22,6 +26,9 @@ pub struct FluxArgs {
     /// For FLUX.1-dev: the scale that the model takes as an input, diffusers' guidance_scale [default: 3.5]
     #[arg(long, value_name = "SCALE")]
     embedded_guidance: Option<f64>,
+    /// For FLUX: decode a larger picture in tiles of this side; 0 decodes it whole [default: 1024]
+    #[arg(long, value_name = "PIXELS")]
+    vae_tile: Option<usize>,
 }
 
 impl FluxArgs {
@@ -31,6 +38,7 @@ impl FluxArgs {
             ("--negative-prompt", self.negative_prompt.is_some()),
             ("--prompt-tokens", self.prompt_tokens.is_some()),
             ("--embedded-guidance", self.embedded_guidance.is_some()),
+            ("--vae-tile", self.vae_tile.is_some()),
         ] {
             ensure!(!given, "{flag} needs --model with a FLUX.1 folder; this model takes --class");
         }
@@ -47,7 +55,8 @@ pub struct FluxSubject {
 struct Loaded {
     /// The prompt, and under guidance the negative one.
     prompts: Vec<Prompt>,
-    transformer: Flux,
+    /// Absent while the autoencoder needs its memory.
+    transformer: Option<Flux>,
     autoencoder: Vae,
 }
 
@@ -69,22 +78,45 @@ impl FluxSubject {
         let mut texts = vec![prompt.context("a FLUX model needs --prompt")?];
         texts.extend(guided.then(|| negative.unwrap_or("")));
         let tokens = self.args.prompt_tokens.unwrap_or(FluxPipeline::PROMPT_TOKENS);
-        for text in &texts {
-            let needed = self.pipeline.count_tokens(text)?;
-            if needed > tokens {
-                eprintln!("warning: a prompt of {needed} tokens is cut to {tokens}");
-            }
-        }
+        texts.iter().try_for_each(|text| self.warn_if_cut(text, tokens))?;
+        let autoencoder = match self.args.vae_tile.unwrap_or(VAE_TILE) {
+            0 => self.pipeline.autoencoder()?,
+            pixels => self.pipeline.autoencoder()?.tiled(pixels).context("--vae-tile")?,
+        };
         eprintln!("encoding the prompt");
         let prompts = self.pipeline.encode(&texts, tokens)?;
-        eprintln!("loading the transformer");
-        let (transformer, autoencoder) = (self.pipeline.transformer()?, self.pipeline.autoencoder()?);
-        self.loaded = Some(Loaded { prompts, transformer, autoencoder });
+        self.loaded = Some(Loaded { prompts, transformer: None, autoencoder });
+        self.load_transformer()
+    }
+
+    fn warn_if_cut(&self, text: &str, t5_tokens: usize) -> Result<()> {
+        let needed = self.pipeline.count_tokens(text)?;
+        if needed > t5_tokens {
+            warn(format_args!("a prompt of {needed} tokens is cut to {t5_tokens} for T5"));
+        }
+        let [needed, most] = self.pipeline.count_clip_tokens(text)?;
+        if needed > most {
+            warn(format_args!("a prompt of {needed} tokens is cut to {most} for CLIP's pooled summary"));
+        }
         Ok(())
     }
 
+    pub fn load_transformer(&mut self) -> Result<()> {
+        if let Some(loaded) = &mut self.loaded {
+            eprintln!("loading the transformer");
+            loaded.transformer = Some(self.pipeline.transformer()?);
+        }
+        Ok(())
+    }
+
+    pub fn free_transformer(&mut self) {
+        if let Some(loaded) = &mut self.loaded {
+            loaded.transformer = None;
+        }
+    }
+
     pub fn runner(&self) -> Result<Runner<'_>> {
-        let Some(Loaded { prompts, transformer, .. }) = &self.loaded else {
+        let Some(Loaded { prompts, transformer: Some(transformer), .. }) = &self.loaded else {
             return Ok(self.pipeline.rehearsal()?);
         };
         Ok(prompts[1..]

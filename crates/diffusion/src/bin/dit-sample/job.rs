@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use candle_core::Tensor;
-use dit_kernels_diffusion::{Event, Runner, Sampler};
+use dit_kernels_diffusion::{Event, Outcome, Runner, Sampler};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::subject::Subject;
@@ -18,17 +18,23 @@ pub struct Job<'a> {
     pub sampler: Sampler,
 }
 
+/// Latents that have yet to be decoded.
+pub struct Sampled {
+    outcome: Outcome,
+    seconds: f64,
+}
+
 pub struct Drawing {
     /// `[samples, channels, height, width]`, in −1..1.
     pub images: Tensor,
     evaluations: f64,
     rounds: usize,
-    /// Of sampling alone, without loading, calibration and decoding.
+    /// The time of sampling alone, without loading, calibration and decoding.
     pub seconds: f64,
 }
 
 impl Job<'_> {
-    pub fn draw(mut self, subject: &Subject) -> Result<Drawing> {
+    pub fn sample(mut self, subject: &Subject) -> Result<Sampled> {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% {elapsed}, {eta} left")?;
         let bar = ProgressBar::new(BAR_LENGTH).with_style(style).with_finish(ProgressFinish::AndClear);
         bar.set_message(self.name);
@@ -38,7 +44,13 @@ impl Job<'_> {
                 bar.set_position(bar.position().max((done * BAR_LENGTH as f64) as u64));
             }
         })?;
-        let seconds = started.elapsed().as_secs_f64();
+        Ok(Sampled { outcome, seconds: started.elapsed().as_secs_f64() })
+    }
+}
+
+impl Sampled {
+    pub fn decode(self, subject: &mut Subject) -> Result<Drawing> {
+        let Self { outcome, seconds } = self;
         let images = subject.decode(&outcome.sample)?;
         ensure!(
             (&images * 0.0)?.sum_all()?.to_scalar::<f32>()? == 0.0,

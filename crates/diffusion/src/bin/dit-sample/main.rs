@@ -68,6 +68,15 @@ fn main() -> ExitCode {
     }
 }
 
+fn warn(message: impl std::fmt::Display) {
+    eprintln!("warning: {message}");
+}
+
+/// Warns that `flag` is accepted but changes nothing.
+fn warn_idle(flag: &str, reason: impl std::fmt::Display) {
+    warn(format_args!("{flag} has no effect: {reason}"));
+}
+
 fn run(args: &Args) -> Result<()> {
     if let Some(command) = &args.trained {
         return command.run();
@@ -79,17 +88,25 @@ fn run(args: &Args) -> Result<()> {
     anyhow::ensure!(args.tensors.as_ref() != Some(&args.output), "--tensors and --output name the same file");
     let mut subject = Subject::open(&args.subject)?;
     // Loading and calibration are slow, so whatever can be refused is refused first.
-    let mut rehearsal = job(args, &subject, args.solving.uncalibrated(&subject)?)?;
-    rehearsal.sampler.check_with(&mut rehearsal.runner)?;
-    drop(rehearsal);
+    let mut dry_run = job(args, &subject, args.solving.uncalibrated(&subject)?)?;
+    dry_run.sampler.check_with(&mut dry_run.runner)?;
+    let steps = dry_run.sampler.schedule().steps();
+    drop(dry_run);
     let baseline = args.baseline.sampler(&args.solving, &subject)?;
+    args.solving.warn_of_idle_flags(&subject, steps);
+    args.attention.warn_of_idle_flags(&subject, steps);
+    args.reuse.warn_of_idle_flags(steps);
+    args.canvas.warn_of_idle_flags(&subject);
     subject
         .load(args.solving.scale(&subject) != 1.0 || args.solving.has_tortoise() || args.canvas.elastic)?;
 
-    let drawing = job(args, &subject, args.solving.sampler(&subject)?)?.draw(&subject)?;
+    let sampled = job(args, &subject, args.solving.sampler(&subject)?)?.sample(&subject)?;
+    let drawing = sampled.decode(&mut subject)?;
     save(args, &subject, &[&drawing.images])?;
     if let Some(sampler) = baseline {
-        let baseline = Job { name: "baseline", runner: subject.runner()?, sampler }.draw(&subject)?;
+        subject.reload()?;
+        let sampled = Job { name: "baseline", runner: subject.runner()?, sampler }.sample(&subject)?;
+        let baseline = sampled.decode(&mut subject)?;
         save(args, &subject, &[&baseline.images, &drawing.images])?;
         report_comparison(&baseline, &drawing)?;
     }

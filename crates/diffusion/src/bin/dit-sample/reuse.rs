@@ -5,6 +5,7 @@ use dit_kernels_diffusion::{DegreeRule, EncoderPropagation, TraCache};
 
 use crate::job::Job;
 use crate::subject::Subject;
+use crate::warn_idle;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum RuleName {
@@ -21,12 +22,12 @@ pub struct ReuseArgs {
     /// TraCache: run the blocks every INTERVAL steps, and forecast them in between
     #[arg(long, value_name = "INTERVAL", num_args = 0..=1, default_missing_value = "3")]
     tracache: Option<usize>,
-    /// The highest degree of a forecast; 0 is plain reuse
-    #[arg(long, value_name = "DEGREE", default_value_t = 2, requires = "tracache")]
+    /// The highest degree of a forecast; 0 is plain reuse. Above 1, every block keeps a history of its own
+    #[arg(long, value_name = "DEGREE", default_value_t = 1, requires = "tracache")]
     tracache_degree: usize,
-    /// How the degree is chosen
-    #[arg(long, value_enum, value_name = "RULE", default_value_t = RuleName::Deviation, requires = "tracache")]
-    tracache_rule: RuleName,
+    /// How the degree is chosen, if the highest is above 1 [default: deviation]
+    #[arg(long, value_enum, value_name = "RULE", requires = "tracache")]
+    tracache_rule: Option<RuleName>,
     /// Extra full steps at the start
     #[arg(long, value_name = "STEPS", default_value_t = 0, requires = "tracache")]
     tracache_warm_up: usize,
@@ -75,10 +76,19 @@ impl ReuseArgs {
         Ok(job)
     }
 
+    pub fn warn_of_idle_flags(&self, steps: usize) {
+        if self.tracache_rule.is_some() && self.tracache_degree < 2 {
+            warn_idle("--tracache-rule", "below --tracache-degree 2 there is no degree to choose");
+        }
+        if self.tracache.is_some() && self.tracache_warm_up >= steps - 1 {
+            warn_idle("--tracache", format_args!("the first step and --tracache-warm-up cover all {steps} steps"));
+        }
+    }
+
     fn forecasts(&self, interval: usize) -> TraCache {
         let mut policy = TraCache::new(interval, self.tracache_degree);
         (policy.warm_up, policy.output_only) = (self.tracache_warm_up, self.tracache_output);
-        policy.rule = match self.tracache_rule {
+        policy.rule = match self.tracache_rule.unwrap_or(RuleName::Deviation) {
             RuleName::Deviation => DegreeRule::Deviation,
             RuleName::Rms => DegreeRule::RootMeanSquare,
             RuleName::Highest => DegreeRule::Highest,

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use dit_kernels_diffusion::{Calibration, Guidance, Sampler, Schedule, Seed, Solver, TortoiseHare};
 
 use crate::subject::Subject;
+use crate::warn_idle;
 
 /// Tortoise and Hare is calibrated on this many samples, from noise that the run does not use.
 const CALIBRATION_SAMPLES: usize = 10;
@@ -92,7 +93,7 @@ impl SolvingArgs {
     /// The sampler, after calibration if that is asked for.
     pub fn sampler(&self, subject: &Subject) -> Result<Sampler> {
         let sampler = self.uncalibrated(subject)?;
-        let Some(rho) = self.thg else { return Ok(sampler) };
+        let Some(rho) = self.thg.filter(|_| self.scale(subject) != 1.0) else { return Ok(sampler) };
         let guidance = self.calibrate(rho, sampler.schedule(), subject)?;
         Ok(self.with_leaps(sampler, guidance))
     }
@@ -118,6 +119,16 @@ impl SolvingArgs {
         Ok(self.with_leaps(sampler, guidance))
     }
 
+    pub fn warn_of_idle_flags(&self, subject: &Subject, steps: usize) {
+        if self.has_tortoise() && self.scale(subject) == 1.0 {
+            let flag = if self.thg.is_some() { "--thg" } else { "--thg-steps" };
+            warn_idle(flag, "at --guidance 1 there is no unconditional branch to save");
+        }
+        if self.thg_cutoff.is_some_and(|step| step >= steps) {
+            warn_idle("--thg-cutoff", format_args!("the run has only {steps} steps, counted from 0"));
+        }
+    }
+
     pub fn has_tortoise(&self) -> bool {
         self.thg.is_some() || self.thg_steps.is_some()
     }
@@ -141,7 +152,7 @@ impl SolvingArgs {
         self.guidance.unwrap_or(subject.defaults.guidance)
     }
 
-    /// With classifier-free guidance.
+    /// A sampler with plain classifier-free guidance.
     fn plain(&self, name: SolverName, steps: Option<usize>, subject: &Subject) -> Result<Sampler> {
         let steps = steps.unwrap_or(if name == SolverName::Dopri { 1 } else { subject.defaults.steps });
         let schedule = match self.schedule {

@@ -51,7 +51,9 @@ enum DeviceName {
 impl DeviceName {
     fn open(self) -> Result<Device> {
         match self {
-            Self::Auto => Ok(Device::new_cuda(0).unwrap_or(Device::Cpu)),
+            Self::Auto if !cfg!(feature = "cuda") => Ok(fall_back("this build lacks the feature `cuda`")),
+            Self::Auto => Ok(Device::new_cuda(0)
+                .unwrap_or_else(|error| fall_back(format_args!("the GPU cannot be opened: {error}")))),
             Self::Cpu => Ok(Device::Cpu),
             Self::Cuda if !cfg!(feature = "cuda") => {
                 anyhow::bail!(
@@ -61,6 +63,16 @@ impl DeviceName {
             Self::Cuda => Device::new_cuda(0).context("cannot open the GPU"),
         }
     }
+}
+
+fn fall_back(reason: impl std::fmt::Display) -> Device {
+    eprintln!("--device auto runs on the CPU, because {reason}");
+    Device::Cpu
+}
+
+/// Names the tensors of a model's files that it does not use.
+pub fn warn_of_unused(tensors: &[String]) {
+    tensors.iter().for_each(|tensor| crate::warn(format_args!("{tensor} is no weight of this model, and is not used")));
 }
 
 enum Model {
@@ -78,7 +90,7 @@ pub struct Defaults {
 
 pub struct Subject {
     model: Model,
-    /// That of the batch of latents.
+    /// The shape of the batch of latents.
     shape: [usize; 4],
     given_start: Option<Tensor>,
     pub defaults: Defaults,
@@ -91,12 +103,14 @@ impl Model {
         let model = match &args.model {
             Some(folder) if !folder.join("classes.json").exists() => {
                 let flux = FluxSubject::open(folder, &args.flux, device)?;
+                warn_of_unused(flux.pipeline.unused_tensors());
                 ensure!(args.classes.is_empty(), "--class is for a class model; FLUX takes --prompt");
                 return Ok(Self::Flux(Box::new(flux)));
             }
             Some(folder) => ClassModel::open(folder, device)?,
             None => ClassModel::demo(device)?,
         };
+        warn_of_unused(model.unused_tensors());
         args.flux.require_none()?;
         let names = if args.classes.is_empty() { model.classes() } else { &args.classes };
         let labels = names.iter().map(|name| label(name, model.classes())).collect::<Result<_>>()?;
@@ -151,15 +165,30 @@ impl Subject {
         if let Model::Flux(flux) = &mut self.model { flux.load(guided) } else { Ok(()) }
     }
 
+    /// Loads the transformer again after [`Self::decode`].
+    pub fn reload(&mut self) -> Result<()> {
+        if let Model::Flux(flux) = &mut self.model { flux.load_transformer() } else { Ok(()) }
+    }
+
     pub fn geometry(&self) -> &Geometry {
         self.model.geometry()
+    }
+
+    /// The rows and columns of tokens on the canvas.
+    pub fn grid(&self) -> [usize; 2] {
+        [self.shape[2], self.shape[3]].map(|side| side / self.geometry().patch)
+    }
+
+    /// Whether the canvas has more tokens than `sides` along either axis.
+    pub fn exceeds(&self, sides: [usize; 2]) -> bool {
+        self.grid().iter().zip(sides).any(|(&tokens, side)| tokens > side)
     }
 
     pub fn has_joint_text(&self) -> bool {
         matches!(self.model, Model::Flux(_))
     }
 
-    /// Before [`Self::load`], one that can only check settings.
+    /// A runner of the model. Before [`Self::load`], FLUX's can only check settings.
     pub fn runner(&self) -> Result<Runner<'_>> {
         match &self.model {
             Model::Classes(model, labels) => Ok(model.runner(labels)?),
@@ -167,7 +196,7 @@ impl Subject {
         }
     }
 
-    /// Once it is loaded, and if the model has one.
+    /// The autoencoder, if the model has one and it is loaded.
     pub fn autoencoder(&self) -> Option<&dyn Autoencoder> {
         if let Model::Flux(flux) = &self.model { flux.autoencoder() } else { None }
     }
@@ -182,7 +211,11 @@ impl Subject {
         Ok(seed.start(&[count.min(most), channels, height, width], &self.device)?)
     }
 
-    pub fn decode(&self, latents: &Tensor) -> Result<Tensor> {
+    /// Frees FLUX's transformer first, so that it and the autoencoder's activations are never held together.
+    pub fn decode(&mut self, latents: &Tensor) -> Result<Tensor> {
+        if let Model::Flux(flux) = &mut self.model {
+            flux.free_transformer();
+        }
         Ok(self.autoencoder().unwrap_or(&Pixels).decode(latents)?)
     }
 

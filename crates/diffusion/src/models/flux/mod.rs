@@ -99,7 +99,7 @@ impl Flux {
     /// The checked model, with placeholders for its weights.
     pub(crate) fn outline(folder: &Path) -> Result<Self> {
         let (config, weights) = Self::files(folder, &Device::Cpu)?;
-        let weights = weights.rehearsal();
+        let weights = weights.dry_run();
         let outline = Self::load(&config, &weights)?;
         weights.require_all_used().map(|()| outline)
     }

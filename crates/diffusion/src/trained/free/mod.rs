@@ -34,8 +34,8 @@ use crate::solvers::field::Rows;
 /// let drafter = Drafter::new(&Part::built_in(Kind::Free)?, &model)?;
 /// let (mut target, mut guesser) = drafter.denoisers(&[7])?;
 /// let noise = Seed(1).start(&[1, 1, 28, 28], &Device::Cpu)?;
-/// let run = Free::new(Schedule::uniform(20)?, Seed(1)).run(&mut target, &mut guesser, &noise)?;
-/// assert!(run.rounds <= 20.0);
+/// let run = Free::new(Schedule::uniform(40)?, Seed(1)).run(&mut target, &mut guesser, &noise)?;
+/// assert!(run.rounds < 34.0, "the plain chain needs 40");
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```
 #[derive(Debug, Clone)]

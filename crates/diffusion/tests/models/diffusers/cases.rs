@@ -3,15 +3,9 @@ use std::path::{Path, PathBuf};
 
 use candle_core::{DType, Device, Tensor};
 
-/// The folder of cases, or `None` after saying that the test is skipped.
-pub fn folder() -> Option<PathBuf> {
-    let folder = std::env::var_os("DIT_DIFFUSERS_CASES").map(PathBuf::from);
-    if folder.is_none() {
-        // The test runner would hide what `eprintln!` writes.
-        let notice = b"skipped: this needs diffusers; run crates/diffusion/peers/check\n";
-        std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
-    }
-    folder
+/// The folder of cases, which `peers/check` writes before it runs these tests.
+pub fn folder() -> PathBuf {
+    std::env::var_os("DIT_DIFFUSERS_CASES").expect("run crates/diffusion/peers/check").into()
 }
 
 pub fn load(folder: &Path, name: &str) -> HashMap<String, Tensor> {

@@ -37,8 +37,9 @@ fn compressed_copy(folder: &Path, name: &str) -> TempDir {
 }
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn every_component_gives_the_same_output() -> Result<()> {
-    let Some(folder) = cases::folder() else { return Ok(()) };
+    let folder = cases::folder();
     for (name, _) in PIPELINES {
         let (pipeline, case) =
             (FluxPipeline::open(folder.join(name), &Device::Cpu)?, cases::load(&folder, name));
@@ -59,8 +60,9 @@ fn every_component_gives_the_same_output() -> Result<()> {
 }
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn the_command_draws_the_same_image_and_compression_changes_no_bit() {
-    let Some(folder) = cases::folder() else { return };
+    let folder = cases::folder();
     for (name, flags) in PIPELINES {
         let images = drawn(&folder, &format!("--model {name} --latents {name}.safetensors {flags}"));
         assert_matches(&format!("{name} images"), &images, &cases::load(&folder, name)["images"], 1e-3);
@@ -75,31 +77,40 @@ fn the_command_draws_the_same_image_and_compression_changes_no_bit() {
 }
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn we_expect_exactly_the_weights_of_flux_1_dev() {
-    let Some(folder) = cases::folder() else { return };
+    let folder = cases::folder();
     Flux::check(folder.join("full")).unwrap();
     assert_refused(Flux::check(folder.join("full-less-one")), "norm_k.weight is missing");
     assert_refused(Flux::check(folder.join("full-and-one")), "extra.weight has no place");
 }
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn every_acceleration_changes_a_flux_image() {
-    let Some(folder) = cases::folder() else { return };
+    let folder = cases::folder();
     let copy = compressed_copy(&folder, "dev");
-    let draw = |size, flags| {
+    let draw = |size: &str, flags: &str| {
         numbers(&drawn(copy.path(), &format!("--model model --prompt-tokens 8 {size} {flags}")))
     };
     let (small, wide) = ("--height 64 --width 64", "--height 16 --width 320 --shift 1");
+    // Flags are added one at a time, and each must change the picture that those before it give.
     let plain = draw(small, "");
     for flags in [
-        "--tracache 2 --rows",
-        "--propagate 0,2 --batched-decoding --inject-prior --attention prism --top-p 0.5",
-        "--attention cluster --mask-schedule 0.5",
-        "--attention npa --window 8 --jitter --rows",
-        "--attention npa --window 8 --shared-text",
-        "--context-drop 3",
+        &["--tracache 2", "--rows"][..],
+        &["--propagate 0,2 --batched-decoding", "--inject-prior", "--attention prism --top-p 0.5"],
+        &["--attention cluster", "--mask-schedule 0.5"],
+        &["--attention npa --window 8", "--jitter", "--shared-text", "--rows"],
+        &["--context-drop 3"],
+        &["--vae-tile 32"],
     ] {
-        assert!(draw(small, flags) != plain, "{flags}");
+        let mut before = plain.clone();
+        for count in 1..=flags.len() {
+            let flags = flags[..count].join(" ");
+            let after = draw(small, &flags);
+            assert!(after != before, "{flags}");
+            before = after;
+        }
     }
     assert!(draw(wide, "--rope-scaling ntk") != draw(wide, ""));
     let one_step = "--model model --prompt x --prompt-tokens 8 --steps 1 --height 16 --width 16 --elastic";
@@ -107,8 +118,64 @@ fn every_acceleration_changes_a_flux_image() {
 }
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
+fn the_autoencoder_tiles_as_diffusers_does() -> Result<()> {
+    let folder = cases::folder();
+    let case = cases::load(&folder, "dev");
+    let autoencoder = FluxPipeline::open(folder.join("dev"), &Device::Cpu)?.autoencoder()?.tiled(16)?;
+    assert_matches("tiled decoding", &autoencoder.reconstruct(&case["latents"])?, &case["tiled_decoded"], 1e-3);
+    assert_matches("tiled encoding", &autoencoder.posterior(&case["images"])?.mean, &case["tiled_encoded"], 1e-3);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
+fn a_baseline_follows_decoding_and_a_cut_prompt_is_reported() {
+    let copy = compressed_copy(&cases::folder(), "dev");
+    let run = |prompt: &str| {
+        let flags = format!("--model model --steps 1 --height 16 --width 16 --compare --prompt {prompt}");
+        let output = dit_sample(copy.path(), &flags);
+        assert!(String::from_utf8_lossy(&output.stdout).contains("identical"), "{output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(!run(&"7".repeat(75)).contains("warning"));
+    assert!(run(&"7".repeat(76)).contains("warning: a prompt of 78 tokens is cut to 77 for CLIP"));
+}
+
+#[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
+fn every_component_applies_each_spelling_of_a_scale_and_names_an_unknown_one() {
+    let folder = cases::folder();
+    let flags = "--model model --prompt-tokens 8 --height 16 --width 16";
+    let expected = numbers(&drawn(compressed_copy(&folder, "schnell").path(), flags));
+    for (file, layer) in [
+        ("text_encoder/model", "layers.1.mlp.fc1."),
+        ("text_encoder_2/model", "block.1.layer.0.SelfAttention.v."),
+        ("transformer/diffusion_pytorch_model", "x_embedder."),
+        ("vae/diffusion_pytorch_model", "decoder.conv_in."),
+    ] {
+        for spelling in ["weight_scale", "scale_weight", "weight_scale_inv", "weight_factor"] {
+            let copy = compressed_copy(&folder, "schnell");
+            let mut weights = cases::load(&folder.join("schnell"), file);
+            let name = weights.keys().find(|name| name.ends_with(&format!("{layer}weight"))).unwrap().clone();
+            let scale_name = name.replace("weight", spelling);
+            let scale = Tensor::full(4f32, weights[&name].dims()[0], &Device::Cpu).unwrap();
+            weights.insert(name.clone(), (&weights[&name] / 4.0).unwrap());
+            weights.insert(scale_name.clone(), scale);
+            candle_core::safetensors::save(&weights, copy.path().join(format!("model/{file}.safetensors"))).unwrap();
+            if spelling == "weight_factor" {
+                assert_fails(copy.path(), &format!("{flags} --prompt x"), &scale_name);
+            } else {
+                assert!(numbers(&drawn(copy.path(), flags)) == expected, "{scale_name}");
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn a_faulty_folder_is_named_before_anything_is_loaded() {
-    let Some(folder) = cases::folder() else { return };
+    let folder = cases::folder();
     let copy = compressed_copy(&folder, "dev");
     let path = |name: &str| copy.path().join("model").join(name);
     let refused = |flags: &str, cause: &str| {
@@ -154,6 +221,7 @@ fn a_faulty_folder_is_named_before_anything_is_loaded() {
         std::fs::write(path(name), original).unwrap();
     }
     refused("", "needs --prompt");
+    refused("--prompt x --vae-tile 12", "tiles is 12, expected a positive multiple of 8");
     refused("--prompt x --class 1", "FLUX takes --prompt");
     refused("--prompt x --height 30", "--height is 30, expected a multiple of 4");
     refused("--prompt x --negative-prompt y", "needs a --guidance");

@@ -9,8 +9,9 @@ use super::cases::{self, assert_matches, numbers};
 const STEPS: usize = 8;
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn next_dit_gives_the_same_output() -> Result<()> {
-    let Some(folder) = cases::folder() else { return Ok(()) };
+    let folder = cases::folder();
     for name in ["grouped", "plain"] {
         let (model, case) = (NextDit::open(folder.join(name), &Device::Cpu)?, cases::load(&folder, name));
         let lengths = numbers(&case["lengths"]).iter().map(|&length| length as usize).collect();
@@ -35,8 +36,9 @@ impl Denoiser for AsDdpm<'_> {
 }
 
 #[test]
+#[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn solvers_take_the_same_steps() -> Result<()> {
-    let Some(folder) = cases::folder() else { return Ok(()) };
+    let folder = cases::folder();
     let (model, case) = (ClassModel::demo(&Device::Cpu)?, cases::load(&folder, "trajectories"));
     let compare = |name: &str, solver, schedule, denoiser: &mut dyn Denoiser| -> Result<()> {
         let mut states = Vec::new();

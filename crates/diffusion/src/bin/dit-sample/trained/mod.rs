@@ -181,6 +181,8 @@ fn part_path(folder: &Path, kind: Kind) -> PathBuf {
 }
 
 fn class_model(folder: Option<&Path>) -> Result<ClassModel> {
-    Ok(folder
-        .map_or_else(|| ClassModel::demo(&Device::Cpu), |folder| ClassModel::open(folder, &Device::Cpu))?)
+    let Some(folder) = folder else { return Ok(ClassModel::demo(&Device::Cpu)?) };
+    let model = ClassModel::open(folder, &Device::Cpu)?;
+    crate::subject::warn_of_unused(model.unused_tensors());
+    Ok(model)
 }
