@@ -1,76 +1,52 @@
-//! Error against evaluations and time for each solver, on the built-in model. Rewrites the table in docs/sampling.md.
+//! Error against work for each solver, on the built-in model. Rewrites the table in docs/sampling.md.
 
 mod common;
-
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
+#[path = "common/demo.rs"]
+mod demo;
 
 use anyhow::Result;
-use dit_kernels_diffusion::{Calibration, Guidance, Sampler, Schedule, Seed, Solver};
+use candle_core::Device;
+use dit_kernels_diffusion::{Calibration, ClassModel, Guidance, Sampler, Schedule, Seed, Solver};
 
-use crate::common::{Demo, GUIDANCE, Table, guided};
+use crate::common::Arena;
 
-const SAMPLES: usize = 10;
 const STEPS: usize = 20;
 
-fn contestants() -> Result<Vec<(String, Sampler)>> {
-    let uniform = |solver, steps| Ok::<_, anyhow::Error>(guided(solver, Schedule::uniform(steps)?));
-    let flowcast = |threshold| Solver::FlowCast { threshold, window: Some(4) };
-    let mut list = Vec::new();
+fn main() -> Result<()> {
+    let model = ClassModel::demo(&Device::Cpu)?;
+    let arena = Arena::new(demo::task(&model, Seed(1))?);
+    let mut trials = Vec::new();
     for (name, solver, step_counts) in [
         ("Euler", Solver::Euler, &[5, 10, 20][..]),
         ("midpoint", Solver::Midpoint, &[5, 10]),
         ("Heun", Solver::Heun, &[5, 10]),
-        ("DDIM", Solver::Ddim { eta: 0.0 }, &[10]),
-        ("DDPM", Solver::Ddpm, &[20]),
         ("DPM-Solver++ 2M", Solver::DpmSolver2M, &[10, 20]),
-        ("FlowCast, window 4, threshold 0.01", flowcast(0.01), &[STEPS]),
-        ("FlowCast, window 4, threshold 0.05", flowcast(0.05), &[STEPS]),
+        ("FlowCast, threshold 0.01", Solver::FlowCast { threshold: 0.01, window: Some(4) }, &[STEPS]),
+        ("FlowCast, threshold 0.05", Solver::FlowCast { threshold: 0.05, window: Some(4) }, &[STEPS]),
     ] {
         for &steps in step_counts {
-            list.push((format!("{name}, {steps} steps"), uniform(solver, steps)?));
+            trials.push((format!("{name}, {steps} steps"), arena.plain(solver, steps)?));
         }
     }
-    list.push((
+    trials.push((
         "Dormand–Prince, tolerance 0.01".into(),
-        uniform(Solver::DormandPrince { tolerance: 0.01 }, 1)?,
+        arena.plain(Solver::DormandPrince { tolerance: 0.01 }, 1)?,
     ));
-    list.push(("Euler, sigmoid grid, 10 steps".into(), guided(Solver::Euler, Schedule::sigmoid(10)?)));
-    list.push(("Euler, shift 2, 10 steps".into(), guided(Solver::Euler, Schedule::rational(10, 2.0)?)));
 
-    let (others, schedule) = (Demo::new(10, Seed(2))?, Schedule::uniform(STEPS)?);
-    let calibration = Calibration::measure(&mut others.runner()?, &others.noise, &schedule, GUIDANCE)?;
-    for (rho, cutoff, note) in [(1.1, STEPS, ""), (3.0, STEPS, ""), (1.1, 15, ", cut-off 15")] {
-        let guidance = Guidance::TortoiseHare(calibration.guidance(rho)?.with_cutoff(cutoff));
-        list.push((
-            format!("THG, ρ = {rho}{note}, {STEPS} steps"),
-            uniform(Solver::Euler, STEPS)?.guidance(guidance),
-        ));
+    let scale = arena.task.guidance;
+    for (name, schedule) in
+        [("sigmoid grid", Schedule::sigmoid(10)?), ("shift 2", Schedule::rational(10, 2.0)?)]
+    {
+        let sampler = Sampler::new(Solver::Euler, schedule).guidance(Guidance::ClassifierFree(scale));
+        trials.push((format!("Euler, {name}, 10 steps"), arena.run(&sampler, arena.runner())?));
     }
-    Ok(list)
-}
 
-fn main() -> Result<()> {
-    let demo = Demo::new(SAMPLES, Seed(1))?;
-    let run = |sampler: &Sampler| demo.run(sampler, demo.runner()?);
-    let reference = run(&guided(Solver::DormandPrince { tolerance: 1e-4 }, Schedule::uniform(4)?))?;
-    let headings =
-        ["Method", "Evaluations", "Rounds", "Seconds", "Error", "Euler steps at equal cost", "Their error"];
-    let (mut table, mut rivals) = (Table::new(&headings), HashMap::new());
-    for (name, sampler) in contestants()? {
-        let timed = run(&sampler)?;
-        let (evaluations, rounds, error) =
-            (timed.outcome.evaluations, timed.outcome.rounds, timed.error(&reference)?);
-        let steps = (evaluations / 2.0).round() as usize;
-        let rival = match rivals.entry(steps) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(run(&guided(Solver::Euler, Schedule::uniform(steps)?))?),
-        };
-        table.line(&format!(
-            "| {name} | {evaluations:.0} | {rounds} | {:.1} | {error:.4} | {steps} | {:.4} |",
-            timed.seconds,
-            rival.error(&reference)?,
-        ));
+    let euler = arena.sampler(Solver::Euler, STEPS)?;
+    let other_noise = demo::task(&model, Seed(2))?.noise;
+    let calibration = Calibration::measure(&mut arena.runner(), &other_noise, euler.schedule(), scale)?;
+    for rho in [1.1, 3.0] {
+        let sampler = euler.clone().guidance(Guidance::TortoiseHare(calibration.guidance(rho)?));
+        trials.push((format!("THG, ρ = {rho}, {STEPS} steps"), arena.run(&sampler, arena.runner())?));
     }
-    table.publish("sampling.md", "solvers")
+    arena.table(&trials)?.publish("sampling.md", "solvers")
 }

@@ -91,7 +91,8 @@ impl Sampler {
         if let Some((strength, share)) = self.injection {
             require_finite("the strength of prior noise injection", strength)?;
             require_fraction("the share of steps with prior noise injection", share)?;
-            if matches!(self.solver, Solver::DormandPrince { .. } | Solver::FlowCast { .. } | Solver::Bridge)
+            if matches!(self.solver, Solver::DormandPrince { .. } | Solver::FlowCast { .. })
+                || self.solver.is_for_bridges()
             {
                 let solver = self.solver.name();
                 return Err(Error::incompatible(format_args!(
@@ -99,7 +100,7 @@ impl Sampler {
                 )));
             }
         }
-        if self.solver == Solver::Bridge { check_grid(&self.schedule) } else { Ok(()) }
+        if self.solver.is_for_bridges() { check_grid(&self.schedule) } else { Ok(()) }
     }
 
     /// As [`Self::check`], and lets the model refuse the run too, without evaluating it.
@@ -152,7 +153,7 @@ impl Sampler {
         let end = match self.solver {
             Solver::Euler => euler(walk, y, schedule),
             Solver::Midpoint => midpoint(walk, y, schedule),
-            Solver::Heun => heun(walk, y, schedule, 0),
+            Solver::Heun => heun(walk, y, schedule, 0..schedule.steps()),
             Solver::DormandPrince { tolerance } => {
                 dormand_prince(walk, y, schedule, tolerance, convention.lowest_level())
             }
@@ -162,11 +163,9 @@ impl Sampler {
             Solver::FlowCast { threshold, window } => {
                 return flowcast(walk, y, schedule, threshold, window.unwrap_or(usize::MAX));
             }
-            Solver::Bridge => {
+            Solver::Bridge | Solver::BridgeDenoised => {
                 let Process::Bridge(bridge) = *process else { unreachable!("`check` pairs the two") };
-                walk.rounds += 1;
-                let clean = walk.guided.first_prediction(schedule.levels()[0])?;
-                stochastic_start(walk, [&y, &clean], schedule, bridge, noise)
+                stochastic_start(walk, &y, schedule, bridge, noise, self.solver == Solver::BridgeDenoised)
             }
         };
         Ok((end?, Vec::new()))
@@ -189,6 +188,12 @@ impl Field for Walk<'_> {
         (self.observer)(Event::Progress((rows.step as f64 + within_step) / schedule.steps() as f64));
         self.rounds += 1;
         self.guided.slope(y, rows)
+    }
+
+    fn prediction(&mut self, y: &Tensor, level: f64, step: usize) -> Result<Tensor> {
+        (self.observer)(Event::Progress(step as f64 / self.sampler.schedule.steps() as f64));
+        self.rounds += 1;
+        self.guided.prediction(y, &Rows::all(y, level, step)?)
     }
 
     fn settle(&mut self, mut y: Tensor, level: f64, step: usize) -> Result<Tensor> {

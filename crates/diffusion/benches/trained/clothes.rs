@@ -1,16 +1,17 @@
 //! The tables of the methods on the built-in model. Some need Fashion-MNIST's held-out pictures.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use candle_core::Tensor;
-use dit_kernels_diffusion::trained::{AccCtr, Caching, Drafter, Free, Keys, Kind, TimestepLora, TokenChoice};
+use cpu_time::ProcessTime;
+use dit_kernels_diffusion::trained::{
+    AccCtr, Caching, Drafter, Free, Kind, Reprojection, TimestepLora, TokenChoice,
+};
 use dit_kernels_diffusion::training::Pictures;
-use dit_kernels_diffusion::{Schedule, Seed};
+use dit_kernels_diffusion::{Schedule, Seed, Solver, TraCache};
 
 use crate::table::Table;
-use crate::trials::Weights::{Trained, Untrained};
-use crate::trials::{Clothes, SEED, STEPS, distance};
+use crate::trials::Weights::{Released, Trained, Untrained};
+use crate::trials::{Clothes, GUIDANCE, SEED, STEPS, Trial, distance, solve, timed};
 use crate::{nearest, row, table_of};
 
 fn held_out(count: usize) -> Result<(Tensor, Vec<usize>)> {
@@ -18,49 +19,44 @@ fn held_out(count: usize) -> Result<(Tensor, Vec<usize>)> {
 }
 
 pub fn token_cache() -> Result<Table> {
-    let (clothes, mut table) = (Clothes::new((0..10).collect())?, table_of(&["error"]));
-    clothes.plain(1)?;
-    let full = clothes.plain(STEPS)?;
-    row(&mut table, "no cache", &[0.0], Some(&full));
-    for (name, weights, choice, repair, keys) in [
-        ("TokenCache", Trained, TokenChoice::Learned, true, Keys::Stored),
-        ("with fresh keys", Trained, TokenChoice::Learned, true, Keys::Fresh),
-        ("without the LoRA", Trained, TokenChoice::Learned, false, Keys::Stored),
-        ("random tokens", Trained, TokenChoice::Random, true, Keys::Stored),
-        ("random tokens, without the LoRA", Trained, TokenChoice::Random, false, Keys::Stored),
-        ("tokens that changed most", Trained, TokenChoice::Oracle, true, Keys::Stored),
-        ("tokens that changed most, without the LoRA", Trained, TokenChoice::Oracle, false, Keys::Stored),
-        ("untrained", Untrained, TokenChoice::Learned, true, Keys::Stored),
-    ] {
-        let mut caching = Caching::default();
-        (caching.choice, caching.repair, caching.keys) = (choice, repair, keys);
-        let trial = clothes.cached(weights, caching)?;
-        row(&mut table, name, &[distance(&trial.pictures, &full.pictures)?], Some(&trial));
-        if name == "TokenCache" {
-            let steps = (STEPS as f64 * trial.seconds / full.seconds).round().max(1.0) as usize;
-            let rival = clothes.plain(steps)?;
-            row(
-                &mut table,
-                &format!("rival: {steps} plain steps"),
-                &[distance(&rival.pictures, &full.pictures)?],
-                Some(&rival),
-            );
-        }
+    let clothes = Clothes::new((0..10).collect())?;
+    let full = clothes.plain((Solver::Euler, STEPS))?;
+    let mut table = table_of(&["error"]);
+    let mut add = |name: &str, trial: &Trial| {
+        row(&mut table, name, &[distance(&trial.pictures, &full.pictures)?], Some(trial));
+        anyhow::Ok(())
+    };
+    add("no cache", &full)?;
+    for reuse in [0.9, 0.5] {
+        let run = |weights, choice, repair| {
+            let mut caching = Caching::default();
+            caching.reuse = reuse;
+            caching.choice = choice;
+            caching.repair = repair;
+            clothes.cached(weights, caching)
+        };
+        let learned = run(Trained, TokenChoice::Learned, true)?;
+        add(&format!("**TokenCache, reuse {reuse}**"), &learned)?;
+        add("without the LoRA", &run(Trained, TokenChoice::Learned, false)?)?;
+        add("a predictor that sees only the state", &run(Released, TokenChoice::Learned, true)?)?;
+        add("random tokens", &run(Trained, TokenChoice::Random, true)?)?;
+        add("oracle: the tokens that changed most", &run(Trained, TokenChoice::Oracle, true)?)?;
+        let steps = (learned.evaluations / 2.0) as usize;
+        add(&format!("rival: {steps} Euler steps"), &clothes.plain((Solver::Euler, steps))?)?;
     }
+    let mut forecasting = clothes.model.runner(&clothes.labels)?.policy(TraCache::new(2, 1));
+    // Both branches run their blocks on every other step.
+    let trial = timed(|| {
+        Ok((solve(&mut forecasting, &clothes.start, (Solver::Euler, STEPS), GUIDANCE)?.sample, STEPS as f64))
+    })?;
+    add("rival: TraCache at interval 2", &trial)?;
     Ok(table)
 }
 
 pub fn free() -> Result<Table> {
     let (clothes, schedule) = (Clothes::new(vec![0, 7, 8])?, Schedule::uniform(100)?);
-    let mut table = Table::new(&[
-        "run",
-        "drafts",
-        "kept",
-        "steps a round",
-        "evaluations",
-        "of the drafter",
-        "ms a sample",
-    ]);
+    let mut table =
+        Table::new(&["run", "drafts", "kept", "steps a round", "passes", "of the drafter", "ms a sample"]);
     let drafter =
         |weights| Ok::<_, anyhow::Error>(Drafter::new(&clothes.part(weights, Kind::Free)?, &clothes.model)?);
     let (trained, untrained, repeating) =
@@ -76,7 +72,7 @@ pub fn free() -> Result<Table> {
     ] {
         let mut free = Free::new(schedule.clone(), SEED);
         (free.drafts, free.relaxation) = (drafts, relaxed.then(|| drafter.relaxation(&schedule)));
-        let (started, run) = (Instant::now(), clothes.speculate(drafter, &free)?);
+        let (started, run) = (ProcessTime::now(), clothes.speculate(drafter, &free)?);
         let milliseconds = 1e3 * started.elapsed().as_secs_f64() / clothes.labels.len() as f64;
         let (kept, stride) = (100.0 * run.acceptance, schedule.steps() as f64 / run.rounds);
         let (target, drafted) = (run.evaluations, run.drafter_evaluations);
@@ -87,12 +83,13 @@ pub fn free() -> Result<Table> {
 
 pub fn lora() -> Result<Table> {
     let (pictures, labels) = held_out(64)?;
-    let (many, few) = (Clothes::new(labels)?, Clothes::new(vec![0, 7, 8, 9])?);
+    let (many, few) = (Clothes::new(labels)?, Clothes::new(vec![0, 7])?);
     let mut table = table_of(&["0 to ¼", "¼ to ½", "½ to ¾", "¾ to 1", "mean"]);
     for (name, weights, kind, routed) in [
-        ("core experts", Trained, Kind::TimestepLora, false),
-        ("with context expert and routers", Trained, Kind::TimestepLora, true),
-        ("rival: one LoRA", Trained, Kind::PlainLora, true),
+        ("**TimeStep Master**, 720 updates an expert", Trained, Kind::TimestepLora, true),
+        ("its core experts alone", Trained, Kind::TimestepLora, false),
+        ("rival: one LoRA, 720 updates", Trained, Kind::PlainLora, true),
+        ("TimeStep Master, 720 updates in all", Released, Kind::TimestepLora, true),
         ("untrained", Untrained, Kind::TimestepLora, true),
     ] {
         let lora = TimestepLora::new(&many.part(weights, kind)?, &many.model)?;
@@ -112,20 +109,31 @@ pub fn accctr() -> Result<Table> {
         (real.narrow(0, 0, CONDITIONS)?.repeat((2, 1, 1, 1))?, real.narrow(0, CONDITIONS, 5000)?);
     let (clothes, mut table) =
         (Clothes::new(vec![0; 2 * CONDITIONS])?, table_of(&["edge error", "nearest picture", "diversity"]));
-    for (name, weights, kind, rate, corrections) in [
-        ("no corrections", Trained, Kind::AccCtr, 0.0, 0),
-        ("AccCtr", Trained, Kind::AccCtr, 1.0, 1),
-        ("trained for the step alone", Trained, Kind::AccCtrStep, 1.0, 1),
-        ("rival: trained to extract", Trained, Kind::AccCtrPlain, 1.0, 1),
-        ("that, with five times the corrections", Trained, Kind::AccCtrPlain, 1.0, 5),
-        ("untrained", Untrained, Kind::AccCtr, 1.0, 1),
-    ] {
-        let mut settings = AccCtr::new(Schedule::uniform(STEPS)?, SEED);
-        (settings.rate, settings.corrections) = (rate, corrections);
-        let (trial, error) = clothes.steered(weights, kind, &settings, &pictures)?;
+    let mut add = |name: &str, weights, kind, corrections, reprojection, rates: &[f64]| {
+        let mut runs = Vec::new();
+        for &rate in rates {
+            let mut settings = AccCtr::new(Schedule::uniform(STEPS)?, SEED);
+            settings.rate = rate;
+            settings.corrections = corrections;
+            settings.reprojection = reprojection;
+            runs.push((rate, clothes.steered(weights, kind, &settings, &pictures)?));
+        }
+        runs.sort_by(|(_, (_, a)), (_, (_, b))| a.total_cmp(b));
+        let (rate, (trial, error)) = &runs[0];
         let halves = trial.pictures.chunk(2, 0)?;
-        let measures = [error, nearest(&trial.pictures, &real)?, distance(&halves[0], &halves[1])?];
-        row(&mut table, &format!("{name}, rate {rate}"), &measures, Some(&trial));
-    }
+        let measures = [*error, nearest(&trial.pictures, &real)?, distance(&halves[0], &halves[1])?];
+        row(&mut table, &format!("{name}, rate {rate}"), &measures, Some(trial));
+        anyhow::Ok(())
+    };
+    // Each extractor is shown at the rate that gives it the least edge error.
+    const RATES: [f64; 3] = [1.0, 2.0, 4.0];
+    add("no corrections", Trained, Kind::AccCtr, 0, Reprojection::Off, &[0.0])?;
+    add("**AccCtr**", Trained, Kind::AccCtr, 1, Reprojection::Off, &[1.0])?;
+    add("AccCtr at its best", Trained, Kind::AccCtr, 1, Reprojection::Off, &RATES[1..])?;
+    add("with the paper's reprojection", Trained, Kind::AccCtr, 1, Reprojection::Current, &[1.0])?;
+    add("trained for the step alone", Trained, Kind::AccCtrStep, 1, Reprojection::Off, &RATES)?;
+    add("rival: trained to extract", Trained, Kind::AccCtrPlain, 1, Reprojection::Off, &RATES)?;
+    add("that, with five corrections a step", Trained, Kind::AccCtrPlain, 5, Reprojection::Off, &[1.0])?;
+    add("untrained", Untrained, Kind::AccCtr, 1, Reprojection::Off, &[1.0])?;
     Ok(table)
 }

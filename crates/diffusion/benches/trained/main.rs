@@ -14,7 +14,7 @@ use self::trials::Trial;
 
 type Measure = fn() -> Result<Table>;
 
-const TABLES: [(&str, Measure); 9] = [
+const TABLES: [(&str, Measure); 10] = [
     ("tokencache", clothes::token_cache),
     ("free", clothes::free),
     ("lora", clothes::lora),
@@ -24,6 +24,7 @@ const TABLES: [(&str, Measure); 9] = [
     ("pyramid", shapes::pyramid),
     ("video", shapes::video),
     ("bridge", shapes::bridge),
+    ("efficient-vdit", shapes::efficient_vdit),
 ];
 
 fn main() -> Result<()> {
@@ -38,9 +39,9 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// A table with these measures of quality, then evaluations and time.
+/// A table with these measures of quality, then work and time.
 fn table_of(measures: &[&str]) -> Table {
-    Table::new(&[&["run"], measures, &["evaluations", "ms a sample"]].concat())
+    Table::new(&[&["run"], measures, &["passes", "ms a sample"]].concat())
 }
 
 fn row(table: &mut Table, name: &str, measures: &[f32], trial: Option<&Trial>) {

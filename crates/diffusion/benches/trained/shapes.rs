@@ -2,13 +2,18 @@
 
 use anyhow::Result;
 use candle_core::{Device, Tensor};
-use dit_kernels_diffusion::trained::{Deblurrer, JumpNoise, Kind, LatentModel, Part, PyramidSampler};
+use dit_kernels_diffusion::Solver::{self, Euler, Midpoint};
+use dit_kernels_diffusion::trained::{
+    Deblurrer, Distillation, JumpNoise, Kind, LatentModel, Part, PyramidSampler, VideoModel,
+};
 use dit_kernels_diffusion::training::Pictures;
 use dit_kernels_diffusion::{Autoencoder, Denoiser, NoiseSource, Query, Seed};
 
 use crate::table::Table;
 use crate::trials::Weights::{Trained, Untrained};
-use crate::trials::{self, SEED, Trial, distance, noise, sliced_wasserstein, speed_and_acceleration, timed};
+use crate::trials::{
+    self, SEED, Steps, Trial, distance, noise, sliced_wasserstein, speed_and_acceleration, timed,
+};
 use crate::{nearest, row, table_of};
 
 const SAMPLES: usize = 400;
@@ -59,16 +64,21 @@ pub fn fusebatch() -> Result<Table> {
     slots[1] = Seed(4).start(slots[1].dims(), &Device::Cpu)?;
     let reseeded = Tensor::cat(&slots, 1)?.reshape((64, 1, 8, 8))?;
     for (name, weights, kinds, steps) in [
-        ("plain", Trained, &[Kind::FuseBatch1][..], STEPS),
-        ("2 fused", Trained, &[Kind::FuseBatch2], STEPS),
-        ("fusion schedule", Trained, &SCHEDULED, STEPS),
-        ("rival: half the steps", Trained, &[Kind::FuseBatch1], STEPS / 2),
-        ("rival: half the depth", Trained, &[Kind::FuseBatchShallow], STEPS),
-        ("4 fused", Trained, &[Kind::FuseBatch4], STEPS),
-        ("rival: a quarter of the steps", Trained, &[Kind::FuseBatch1], STEPS / 4),
-        ("fusion schedule, untrained", Untrained, &SCHEDULED, STEPS),
+        ("plain, Euler", Trained, &[Kind::FuseBatch1][..], (Euler, STEPS)),
+        ("**fusion schedule**, Euler", Trained, &SCHEDULED, (Euler, STEPS)),
+        ("fusion schedule, midpoint", Trained, &SCHEDULED, (Midpoint, STEPS / 2)),
+        ("2 fused, midpoint", Trained, &[Kind::FuseBatch2], (Midpoint, STEPS / 2)),
+        ("rival: plain, midpoint", Trained, &[Kind::FuseBatch1], (Midpoint, STEPS / 4)),
+        ("rival: plain, Euler", Trained, &[Kind::FuseBatch1], (Euler, STEPS / 2)),
+        ("rival: half the depth, midpoint", Trained, &[Kind::FuseBatchShallow], (Midpoint, STEPS / 2)),
+        ("4 fused, midpoint", Trained, &[Kind::FuseBatch4], (Midpoint, STEPS / 2)),
+        ("rival: plain, midpoint", Trained, &[Kind::FuseBatch1], (Midpoint, STEPS / 8)),
+        ("fusion schedule, untrained", Untrained, &SCHEDULED, (Euler, STEPS)),
     ] {
-        let trial = trials::fused(weights, kinds, &judge.labels, steps, &start)?;
+        let mut trial = trials::fused(weights, kinds, &judge.labels, steps, &start)?;
+        if kinds == [Kind::FuseBatchShallow] {
+            trial.evaluations /= 2.0;
+        }
         let other = trials::fused(weights, kinds, &judge.labels[..64], steps, &reseeded)?;
         judge.add(
             name,
@@ -89,18 +99,31 @@ pub fn latent() -> Result<Table> {
         let model = LatentModel::new(&Part::built_in(kind)?)?;
         judge.line(name, &model.decode(&model.encode(&others, None)?)?.clamp(-1.0, 1.0)?, &[], None)?;
     }
-    let on_pixels =
-        trials::pyramid(Trained, Kind::PyramidFlat, &judge.labels, PyramidSampler::new(STEPS / 4, SEED))?;
     for (name, weights, kind, steps) in [
-        ("latent flow", Trained, Kind::Latent, STEPS),
-        ("FuseBatch's autoencoder variant", Trained, Kind::FuseBatchLatent, STEPS),
-        ("its rival: latent flow, half the steps", Trained, Kind::Latent, STEPS / 2),
-        ("latent flow, untrained", Untrained, Kind::Latent, STEPS),
+        ("**latent flow**, Euler", Trained, Kind::Latent, (Euler, STEPS)),
+        ("latent flow, midpoint", Trained, Kind::Latent, (Midpoint, STEPS / 2)),
+        ("FuseBatch's autoencoder variant, midpoint", Trained, Kind::FuseBatchLatent, (Midpoint, STEPS / 2)),
+        ("its rival: latent flow, midpoint", Trained, Kind::Latent, (Midpoint, STEPS / 4)),
+        ("latent flow, untrained", Untrained, Kind::Latent, (Euler, STEPS)),
     ] {
         judge.add(name, &trials::latent(weights, kind, &judge.labels, steps)?, &[])?;
     }
-    judge.add("the latent flow's rival: on pixels, a quarter of the steps", &on_pixels, &[])?;
+    for (name, steps) in [
+        ("rival: pixels, equal steps, Euler", (Euler, STEPS)),
+        ("rival: pixels, equal work, midpoint", (Midpoint, STEPS / 8)),
+    ] {
+        let mut trial = trials::pyramid(Trained, Kind::PyramidFlat, &judge.labels, pyramid_sampler(steps))?;
+        // A pass on pixels has 64 tokens, and one on latents 16.
+        trial.evaluations *= 4.0;
+        judge.add(name, &trial, &[])?;
+    }
     Ok(judge.table)
+}
+
+fn pyramid_sampler((solver, steps): Steps) -> PyramidSampler {
+    let mut sampler = PyramidSampler::new(steps, SEED);
+    sampler.solver = solver;
+    sampler
 }
 
 /// The mean difference of neighbouring pixels across the borders of 2×2 blocks, over that within them.
@@ -113,15 +136,21 @@ fn blockiness(pictures: &Tensor) -> Result<Vec<f32>> {
 pub fn pyramid() -> Result<Table> {
     let mut judge = Judge::new(16, &["blockiness"], blockiness)?;
     for (name, weights, kind, steps, jump) in [
-        ("three stages", Trained, Kind::Pyramid, 6, JumpNoise::Corrective),
-        ("with white jump noise", Trained, Kind::Pyramid, 6, JumpNoise::White),
-        ("with no jump noise", Trained, Kind::Pyramid, 6, JumpNoise::None),
-        ("rival: one stage, as many tokens", Trained, Kind::PyramidFlat, 8, JumpNoise::Corrective),
-        ("three stages, untrained", Untrained, Kind::Pyramid, 6, JumpNoise::Corrective),
+        ("**three stages**, Euler", Trained, Kind::Pyramid, (Euler, 6), JumpNoise::Corrective),
+        ("with white jump noise", Trained, Kind::Pyramid, (Euler, 6), JumpNoise::White),
+        ("with no jump noise", Trained, Kind::Pyramid, (Euler, 6), JumpNoise::None),
+        ("three stages, midpoint", Trained, Kind::Pyramid, (Midpoint, 3), JumpNoise::Corrective),
+        ("rival: one stage, Euler", Trained, Kind::PyramidFlat, (Euler, 8), JumpNoise::Corrective),
+        ("rival: one stage, midpoint", Trained, Kind::PyramidFlat, (Midpoint, 4), JumpNoise::Corrective),
+        ("three stages, untrained", Untrained, Kind::Pyramid, (Euler, 6), JumpNoise::Corrective),
     ] {
-        let mut sampler = PyramidSampler::new(steps, SEED);
+        let mut sampler = pyramid_sampler(steps);
         sampler.jump = jump;
-        let trial = trials::pyramid(weights, kind, &judge.labels, sampler)?;
+        let mut trial = trials::pyramid(weights, kind, &judge.labels, sampler)?;
+        if kind == Kind::Pyramid {
+            // The stages have 4, 16 and 64 tokens, and a whole pass 64.
+            trial.evaluations *= (4.0 + 16.0 + 64.0) / (3.0 * 64.0);
+        }
         judge.add(name, &trial, &blockiness(&trial.pictures)?)?;
     }
     Ok(judge.table)
@@ -131,7 +160,7 @@ pub fn video() -> Result<Table> {
     let mut table = table_of(&["speed (true: 2)", "acceleration (true: 0)"]);
     for (name, weights, history) in [
         ("compressed history", Trained, true),
-        ("rival: no history", Trained, false),
+        ("no history", Trained, false),
         ("untrained", Untrained, true),
     ] {
         let trial = trials::videos(weights, 24, history)?;
@@ -173,10 +202,45 @@ pub fn bridge() -> Result<Table> {
         )
     };
     add("one estimate", &|seed| first_order(&blurred, 1, seed))?;
-    for steps in [5, 10, 20] {
-        add("bridge sampler", &|seed| trials::bridge(Trained, &blurred, steps, seed))?;
+    for steps in [5, 20] {
+        add("**ending on the clean estimate**", &|seed| {
+            trials::bridge(Trained, &blurred, (Solver::BridgeDenoised, steps), seed)
+        })?;
+        add("ending on an Euler step", &|seed| {
+            trials::bridge(Trained, &blurred, (Solver::Bridge, steps), seed)
+        })?;
         add("rival: first order", &|seed| first_order(&blurred, 2 * steps - 2, seed))?;
     }
-    add("bridge sampler, untrained", &|seed| trials::bridge(Untrained, &blurred, 5, seed))?;
+    add("untrained", &|seed| trials::bridge(Untrained, &blurred, (Solver::BridgeDenoised, 5), seed))?;
     Ok(judge.table)
+}
+
+pub fn efficient_vdit() -> Result<Table> {
+    const VIDEOS: usize = 96;
+    const SEGMENTS: usize = VideoModel::SEGMENTS;
+    let real = |seed, count| Pictures::moving_dots(Seed(seed), count, VideoModel::FRAMES, VideoModel::SIDE);
+    let (few, many) = (real(1, VIDEOS)?, real(2, 5000)?);
+    let run = |distillation, steps| trials::distilled(Trained, distillation, VIDEOS, steps);
+    let reference = run(Distillation::Teacher, (Midpoint, 10))?;
+    let mut table = table_of(&["error", "SWD", "nearest video", "acceleration", "attention kept"]);
+    for (name, (trial, density)) in [
+        ("teacher, midpoint", &reference),
+        ("consistency distillation", &run(Distillation::Consistent, (Euler, SEGMENTS))?),
+        ("then tile masks", &run(Distillation::Masked, (Euler, SEGMENTS))?),
+        ("**then distillation into them**", &run(Distillation::Sparse, (Euler, SEGMENTS))?),
+        ("rival: teacher, Euler", &run(Distillation::Teacher, (Euler, SEGMENTS))?),
+        ("rival: teacher, DPM-Solver++", &run(Distillation::Teacher, (Solver::DpmSolver2M, SEGMENTS))?),
+        ("rival: teacher, midpoint", &run(Distillation::Teacher, (Midpoint, SEGMENTS / 2))?),
+    ] {
+        let videos = &trial.pictures;
+        let measures = [
+            distance(videos, &reference.0.pictures)?,
+            sliced_wasserstein(videos, &few)?,
+            nearest(videos, &many)?,
+            speed_and_acceleration(videos)?[1],
+            *density,
+        ];
+        row(&mut table, name, &measures, Some(trial));
+    }
+    Ok(table)
 }

@@ -1,12 +1,12 @@
 //! Runs of the trained methods and their measures of quality, which the tables and the tests share.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use candle_core::{Device, Tensor};
+use cpu_time::ProcessTime;
 use dit_kernels_diffusion::trained::{
-    AccCtr, Caching, Deblurrer, Drafter, Extractor, Free, FuseBatch, FusedModel, Kind, LatentModel, Part,
-    PyramidModel, PyramidSampler, Speculation, TimestepLora, TokenCache, edges, outlines,
+    AccCtr, Caching, Deblurrer, Distillation, Drafter, Extractor, Free, FuseBatch, FusedModel, Kind,
+    LatentModel, Part, PyramidModel, PyramidSampler, Speculation, TimestepLora, TokenCache, VideoModel,
+    edges, outlines,
 };
 use dit_kernels_diffusion::training::Training;
 use dit_kernels_diffusion::{
@@ -21,28 +21,38 @@ pub const GUIDANCE: f64 = 2.0;
 pub enum Weights {
     Trained,
     Untrained,
+    /// The parts that release 0.1 had built in, for the kinds that have since been trained anew.
+    Released,
 }
 
 impl Weights {
     pub fn part(self, kind: Kind, model: Option<&ClassModel>) -> Result<Part> {
-        Ok(if self == Self::Trained {
-            Part::built_in(kind)?
-        } else {
-            Training::untrained(kind, model, Seed(0))?
+        Ok(match self {
+            Self::Trained => Part::built_in(kind)?,
+            Self::Untrained => Training::untrained(kind, model, Seed(0))?,
+            Self::Released => Part::open(released_path(kind))?,
         })
     }
 }
+
+pub fn released_path(kind: Kind) -> String {
+    format!("{}/tests/trained/released/{kind}.safetensors", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// A solver and its number of even steps.
+pub type Steps = (Solver, usize);
 
 pub struct Trial {
     /// Clamped to −1..1.
     pub pictures: Tensor,
     /// For each picture, in whole passes of the model.
     pub evaluations: f64,
+    /// The processor's time, which other programs hardly disturb.
     pub seconds: f64,
 }
 
 pub fn timed(run: impl FnOnce() -> Result<(Tensor, f64)>) -> Result<Trial> {
-    let started = Instant::now();
+    let started = ProcessTime::now();
     let (pictures, evaluations) = run()?;
     Ok(Trial { seconds: started.elapsed().as_secs_f64(), pictures: pictures.clamp(-1.0, 1.0)?, evaluations })
 }
@@ -55,8 +65,13 @@ pub fn noise(count: usize, side: usize) -> Result<Tensor> {
     Ok(SEED.start(&[count, 1, side, side], &Device::Cpu)?)
 }
 
-fn euler(model: &mut dyn Denoiser, start: &Tensor, steps: usize, guidance: f64) -> Result<Outcome> {
-    Ok(Sampler::new(Solver::Euler, Schedule::uniform(steps)?)
+pub fn solve(
+    model: &mut dyn Denoiser,
+    start: &Tensor,
+    (solver, steps): Steps,
+    guidance: f64,
+) -> Result<Outcome> {
+    Ok(Sampler::new(solver, Schedule::uniform(steps)?)
         .guidance(Guidance::ClassifierFree(guidance))
         .run(model, start)?)
 }
@@ -81,7 +96,7 @@ pub fn fused(
     weights: Weights,
     kinds: &[Kind],
     labels: &[usize],
-    steps: usize,
+    steps: Steps,
     start: &Tensor,
 ) -> Result<Trial> {
     let models = kinds
@@ -89,17 +104,17 @@ pub fn fused(
         .map(|&kind| Ok(FusedModel::new(&weights.part(kind, None)?)?))
         .collect::<Result<Vec<_>>>()?;
     let mut batch = match &models[..] {
-        [four, two, one] => FuseBatch::scheduled([four, two, one], &Schedule::uniform(steps)?, labels)?,
+        [four, two, one] => FuseBatch::scheduled([four, two, one], &Schedule::uniform(steps.1)?, labels)?,
         _ => FuseBatch::new(&models[0], labels)?,
     };
-    timed(|| Ok((euler(&mut batch, start, steps, 1.0)?.sample, batch.passes() as f64 / labels.len() as f64)))
+    timed(|| Ok((solve(&mut batch, start, steps, 1.0)?.sample, batch.passes() as f64 / labels.len() as f64)))
 }
 
-pub fn latent(weights: Weights, kind: Kind, labels: &[usize], steps: usize) -> Result<Trial> {
+pub fn latent(weights: Weights, kind: Kind, labels: &[usize], steps: Steps) -> Result<Trial> {
     let model = LatentModel::new(&weights.part(kind, None)?)?;
     let start = SEED.start(&model.latent_shape(labels.len() / model.factor()), &Device::Cpu)?;
     timed(|| {
-        let outcome = euler(&mut model.denoiser(labels)?, &start, steps, 1.0)?;
+        let outcome = solve(&mut model.denoiser(labels)?, &start, steps, 1.0)?;
         Ok((model.decode(&outcome.sample)?, outcome.evaluations / model.factor() as f64))
     })
 }
@@ -123,6 +138,18 @@ pub fn videos(weights: Weights, count: usize, history: bool) -> Result<Trial> {
     })
 }
 
+/// Videos from one of Efficient-vDiT's models, and the share of attention that it keeps.
+pub fn distilled(
+    weights: Weights,
+    distillation: Distillation,
+    count: usize,
+    steps: Steps,
+) -> Result<(Trial, f32)> {
+    let mut model = VideoModel::new(&weights.part(Kind::EfficientVdit, None)?, distillation)?;
+    let start = SEED.start(&[count, VideoModel::FRAMES, VideoModel::SIDE, VideoModel::SIDE], &Device::Cpu)?;
+    Ok((timed(|| Ok(counted(solve(&mut model, &start, steps, 1.0)?)))?, model.density()? as f32))
+}
+
 /// The mean length, in pixels, of the first and the second difference of each video's centre of brightness.
 pub fn speed_and_acceleration(videos: &Tensor) -> Result<[f32; 2]> {
     let (ink, places) = ((videos + 1.0)?.sqr()?, Tensor::arange(0.0, videos.dim(3)? as f32, &Device::Cpu)?);
@@ -133,9 +160,9 @@ pub fn speed_and_acceleration(videos: &Tensor) -> Result<[f32; 2]> {
     Ok([length(&velocity)?, length(&difference(&velocity)?)?])
 }
 
-pub fn bridge(weights: Weights, blurred: &Tensor, steps: usize, seed: Seed) -> Result<Trial> {
+pub fn bridge(weights: Weights, blurred: &Tensor, (solver, steps): Steps, seed: Seed) -> Result<Trial> {
     let model = Deblurrer::new(&weights.part(Kind::Bridge, None)?)?;
-    let sampler = Sampler::new(Solver::Bridge, Schedule::uniform(steps)?).noise(seed);
+    let sampler = Sampler::new(solver, Schedule::uniform(steps)?).noise(seed);
     timed(|| Ok(counted(sampler.run(&mut model.denoiser(blurred)?, blurred)?)))
 }
 
@@ -155,15 +182,15 @@ impl Clothes {
         weights.part(kind, Some(&self.model))
     }
 
-    pub fn plain(&self, steps: usize) -> Result<Trial> {
-        timed(|| Ok(counted(euler(&mut self.model.runner(&self.labels)?, &self.start, steps, GUIDANCE)?)))
+    pub fn plain(&self, steps: Steps) -> Result<Trial> {
+        timed(|| Ok(counted(solve(&mut self.model.runner(&self.labels)?, &self.start, steps, GUIDANCE)?)))
     }
 
     pub fn cached(&self, weights: Weights, caching: Caching) -> Result<Trial> {
         let cache = TokenCache::new(&self.part(weights, Kind::TokenCache)?, &self.model)?;
         let mut denoiser = cache.denoiser(&self.labels, caching)?;
         timed(|| {
-            let outcome = euler(&mut denoiser, &self.start, STEPS, GUIDANCE)?;
+            let outcome = solve(&mut denoiser, &self.start, (Solver::Euler, STEPS), GUIDANCE)?;
             Ok((outcome.sample, outcome.evaluations * denoiser.share_of_work()))
         })
     }
@@ -174,7 +201,14 @@ impl Clothes {
     }
 
     pub fn outlined(&self, lora: &TimestepLora<'_>, steps: usize) -> Result<Trial> {
-        timed(|| Ok(counted(euler(&mut lora.denoiser(&self.labels)?, &self.start, steps, GUIDANCE)?)))
+        timed(|| {
+            Ok(counted(solve(
+                &mut lora.denoiser(&self.labels)?,
+                &self.start,
+                (Solver::Euler, steps),
+                GUIDANCE,
+            )?))
+        })
     }
 
     /// The flow-matching loss on the outlines of `pictures`, at levels spread over a range.

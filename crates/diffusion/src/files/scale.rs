@@ -4,18 +4,8 @@ use candle_core::Tensor;
 
 use crate::error::Result;
 
-/// What the scale of `layer.weight` may be called. Despite its name, `weight_scale_inv` multiplies too.
-const SPELLINGS: [&str; 3] = ["weight_scale", "scale_weight", "weight_scale_inv"];
 /// The side of the blocks that share a scale in DeepSeek-V3's layout, where `weight_scale_inv` comes from.
 const BLOCK: usize = 128;
-
-/// The names under which the scale of the tensor `name` may be stored.
-pub(super) fn names(name: &str) -> Vec<String> {
-    match name.strip_suffix("weight") {
-        Some(layer) => SPELLINGS.iter().map(|spelling| format!("{layer}{spelling}")).collect(),
-        None => vec![format!("{name}_scale")],
-    }
-}
 
 /// Which elements of a weight share a scale.
 #[derive(Clone, Copy)]
@@ -34,7 +24,9 @@ impl Granularity {
         match (scale, weight) {
             _ if ones(scale) => Some(Self::Tensor),
             ([count, rest @ ..], [rows, ..]) if count == rows && ones(rest) => Some(Self::Row),
-            (_, [rows, columns]) if scale == [rows.div_ceil(BLOCK), columns.div_ceil(BLOCK)] => Some(Self::Block),
+            (_, [rows, columns]) if scale == [rows.div_ceil(BLOCK), columns.div_ceil(BLOCK)] => {
+                Some(Self::Block)
+            }
             _ => None,
         }
     }

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// Last components of names that cannot change a result: the scales of activations, which are not quantised here,
-/// ComfyUI's mark of a scaled checkpoint, Next-DiT's padding for ragged batches, and CLIP's list 0, 1, 2, ….
-const HARMLESS: [&str; 5] = ["input_scale", "scale_input", "scaled_fp8", "pad_token", "position_ids"];
+/// Last components of names that cannot change a result: Next-DiT's padding for ragged batches, and CLIP's list
+/// 0, 1, 2, ….
+const HARMLESS: [&str; 2] = ["pad_token", "position_ids"];
 
 /// Clones share one list.
 #[derive(Clone, Default)]

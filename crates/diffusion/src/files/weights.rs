@@ -9,12 +9,10 @@ use candle_core::{DType, Device, Tensor};
 use dit_kernels_candle::CompressedTensor;
 use dit_kernels_weights::Checkpoint;
 use safetensors::SafeTensors;
-use serde::Deserialize;
 
-use super::config;
 use super::folder::Folder;
 use super::matrix::{Matrix, Stored};
-use super::scale::{self, Granularity};
+use super::scale::Granularity;
 use super::usage::Usage;
 use crate::error::{Error, Result};
 use crate::noise::{Purpose, Seed};
@@ -41,16 +39,13 @@ enum Source {
 }
 
 impl Weights {
-    /// Opens `<stem>.safetensors`, or else all safetensors files of the folder. Only headers are read.
+    /// Opens `<stem>.safetensors`, or else the shards of the folder. Only headers are read.
     pub fn open(folder: &Folder, stem: &str, device: &Device) -> Result<Self> {
         let single = format!("{stem}.safetensors");
         let path = folder.path(if folder.has(&single) { &single } else { "" });
         let source = if let Some(bytes) = folder.built_in_bytes(&single) {
             Source::BuiltIn(SafeTensors::deserialize(bytes).map_err(|error| Error::file(&path, error))?)
         } else {
-            if !folder.has(&single) {
-                require_shards(folder, &format!("{single}.index.json"))?;
-            }
             Source::Files(Box::new(Checkpoint::open(&path)?))
         };
         Ok(Self::new(source, path, device))
@@ -97,12 +92,14 @@ impl Weights {
 
     fn unused(&self) -> impl Iterator<Item = &str> {
         let files = if let Source::Files(files) = &*self.source { Some(files) } else { None };
-        let names = files.into_iter().flat_map(|files| files.tensors()).map(|info| info.name.as_str());
-        names.filter(|name| self.usage.is_unused(name))
+        let tensors =
+            files.into_iter().flat_map(|files| files.tensors()).filter(|info| !info.is_quantisation_note());
+        tensors.map(|info| info.name.as_str()).filter(|name| self.usage.is_unused(name))
     }
 
     fn has_no_place(&self, full_name: &str) -> Error {
-        let reason = format_args!("the weight {full_name} has no place in the model that config.json describes");
+        let reason =
+            format_args!("the weight {full_name} has no place in the model that config.json describes");
         Error::file(&self.path, reason)
     }
 
@@ -150,23 +147,24 @@ impl Weights {
     }
 
     pub fn matrix(&self, name: &str, shape: &[usize]) -> Result<Matrix> {
+        let stored = self.stored(name, shape)?;
         let scale = self.scale(name, shape)?.filter(|_| !self.dry_run);
-        Ok(Matrix { stored: self.stored(name, shape)?, scale, dtype: self.dtype() })
+        Ok(Matrix { stored, scale, dtype: self.dtype() })
     }
 
     /// The scale stored beside the weight `name` of this `shape`, if there is one.
     fn scale(&self, name: &str, shape: &[usize]) -> Result<Option<(Tensor, Granularity)>> {
-        let mut stored = scale::names(name).into_iter().filter(|name| self.has(name));
-        let Some(scale) = stored.next() else { return Ok(None) };
-        if let Some(second) = stored.next() {
-            let [first, second] = [&scale, &second].map(|name| self.full_name(name));
-            return Err(self.fault(name, format_args!("has two scales, {first} and {second}")));
-        }
-        let found = self.shape(&scale)?;
+        let Source::Files(files) = &*self.source else { return Ok(None) };
+        let Some(info) = files.scale(&self.full_name(name))? else { return Ok(None) };
+        let scale = &info.name[self.prefix.len()..];
+        let found = self.shape(scale)?;
         let granularity = Granularity::of(&found, shape).ok_or_else(|| {
-            self.fault(&scale, format_args!("has shape {found:?}, expected {} of {shape:?}", Granularity::EXPECTED))
+            self.fault(
+                scale,
+                format_args!("has shape {found:?}, expected {} of {shape:?}", Granularity::EXPECTED),
+            )
         })?;
-        Ok(Some((self.tensor(&scale, &found)?, granularity)))
+        Ok(Some((self.tensor(scale, &found)?, granularity)))
     }
 
     fn stored(&self, name: &str, shape: &[usize]) -> Result<Stored> {
@@ -237,9 +235,7 @@ impl Weights {
             Source::BuiltIn(file) => {
                 file.tensor(&name).ok().map(|view| (view.dtype().to_string(), view.shape().to_vec()))
             }
-            Source::Files(files) => {
-                files.info(&name).ok().map(|info| (info.dtype.to_string(), info.shape.clone()))
-            }
+            Source::Files(files) => files.info(&name).ok().map(|info| (info.type_name(), info.shape.clone())),
             Source::Random(_) => None,
         }
     }
@@ -250,24 +246,5 @@ impl Weights {
 
     fn fault(&self, name: &str, reason: impl Display) -> Error {
         Error::file(&self.path, format_args!("the weight {} {reason}", self.full_name(name)))
-    }
-}
-
-/// Checks that every shard which the index lists is there, if there is an index.
-fn require_shards(folder: &Folder, index: &str) -> Result<()> {
-    #[derive(Deserialize)]
-    struct Index {
-        weight_map: BTreeMap<String, String>,
-    }
-    if !folder.has(index) {
-        return Ok(());
-    }
-    let shards: BTreeSet<String> =
-        config::read(folder, index, |_: &Index| Ok(()))?.weight_map.into_values().collect();
-    match shards.iter().find(|shard| !folder.has(shard)) {
-        Some(shard) => {
-            Err(Error::file(&folder.path(shard), format_args!("this shard is missing; {index} lists it")))
-        }
-        None => Ok(()),
     }
 }

@@ -68,11 +68,9 @@ impl<'a> Guided<'a> {
         }
     }
 
-    /// The model's own output at the start, where a bridge has no slope.
-    pub fn first_prediction(&mut self, level: f64) -> Result<Tensor> {
-        let start = self.model.start.clone();
-        let rows = Rows::all(&start, level, 0)?;
+    /// The model's own output under classifier-free guidance, the only kind that a bridge's solvers take.
+    pub fn prediction(&mut self, y: &Tensor, rows: &Rows) -> Result<Tensor> {
         let scale = if let Guidance::ClassifierFree(scale) = self.guidance { *scale } else { 1.0 };
-        extrapolate(scale, |branch| self.model.predict(&start, &rows, branch))
+        extrapolate(scale, |branch| self.model.predict(y, rows, branch))
     }
 }

@@ -96,7 +96,12 @@ impl Vae {
     pub fn tiled(self, pixels: usize) -> Result<Self> {
         let unit = OVERLAP_DIVISOR * self.pixels_per_latent;
         let valid = pixels > 0 && pixels.is_multiple_of(unit);
-        require(valid, "the side of the autoencoder's tiles", pixels, format_args!("a positive multiple of {unit}"))?;
+        require(
+            valid,
+            "the side of the autoencoder's tiles",
+            pixels,
+            format_args!("a positive multiple of {unit}"),
+        )?;
         Ok(Self { tile: pixels, ..self })
     }
 
@@ -144,8 +149,8 @@ impl Vae {
 impl Autoencoder for Vae {
     fn posterior(&self, images: &Tensor) -> Result<Posterior> {
         let tile_sides = [self.tile, self.tile / self.pixels_per_latent];
-        let moments =
-            self.each(images, tile_sides, |x| self.after_encoder.as_ref().forward(&self.encoder.forward(x)?))?;
+        let moments = self
+            .each(images, tile_sides, |x| self.after_encoder.as_ref().forward(&self.encoder.forward(x)?))?;
         let halves = moments.chunk(2, 1)?;
         let deviation = (halves[1].clamp(LOG_VARIANCE[0], LOG_VARIANCE[1])? / 2.0)?.exp()?;
         Ok(Posterior { mean: halves[0].clone(), deviation })

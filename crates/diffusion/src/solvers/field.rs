@@ -25,6 +25,9 @@ pub(crate) trait Field {
     /// The derivative of each row of `y` by the level.
     fn slopes(&mut self, y: &Tensor, rows: &Rows) -> Result<Tensor>;
 
+    /// The model's own output for a whole batch at one level. For a bridge, that is its clean estimate.
+    fn prediction(&mut self, y: &Tensor, level: f64, step: usize) -> Result<Tensor>;
+
     /// Takes the state that `step` has reached at `level`, and returns the one to go on from.
     fn settle(&mut self, y: Tensor, level: f64, step: usize) -> Result<Tensor>;
 

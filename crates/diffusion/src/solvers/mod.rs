@@ -45,6 +45,9 @@ pub enum Solver {
     },
     /// For bridges: one random step off the given sample, then Heun's method.
     Bridge,
+    /// The same at the same cost, but the last step goes to the model's clean estimate. On sharp data that removes
+    /// the noise of which [`Self::Bridge`]'s last Euler step leaves half.
+    BridgeDenoised,
 }
 
 impl Solver {
@@ -59,14 +62,22 @@ impl Solver {
             Self::Ddpm => "DDPM",
             Self::DpmSolver2M => "DPM-Solver++",
             Self::FlowCast { .. } => "FlowCast",
-            Self::Bridge => "the bridge sampler",
+            Self::Bridge | Self::BridgeDenoised => "the bridge sampler",
         }
+    }
+
+    pub(crate) fn is_for_bridges(self) -> bool {
+        matches!(self, Self::Bridge | Self::BridgeDenoised)
     }
 
     pub(crate) fn calls(self) -> Calls {
         match self {
             Self::Euler | Self::Ddim { .. } | Self::Ddpm | Self::DpmSolver2M => Calls::OncePerStep,
-            Self::Midpoint | Self::Heun | Self::DormandPrince { .. } | Self::Bridge => Calls::WithinSteps,
+            Self::Midpoint
+            | Self::Heun
+            | Self::DormandPrince { .. }
+            | Self::Bridge
+            | Self::BridgeDenoised => Calls::WithinSteps,
             Self::FlowCast { .. } => Calls::AcrossSteps,
         }
     }
@@ -84,7 +95,7 @@ impl Solver {
 
     pub(crate) fn check(self, process: &Process) -> Result<()> {
         let suits = match (self, process) {
-            (Self::Bridge, _) => matches!(process, Process::Bridge(_)),
+            _ if self.is_for_bridges() => matches!(process, Process::Bridge(_)),
             (Self::FlowCast { .. }, _) => matches!(process, Process::Flow(_)),
             _ => !matches!(process, Process::Bridge(_)),
         };

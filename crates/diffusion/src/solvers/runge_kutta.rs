@@ -1,5 +1,7 @@
 //! Explicit Runge–Kutta methods with fixed steps.
 
+use std::ops::Range;
+
 use candle_core::Tensor;
 
 use super::field::Field;
@@ -25,14 +27,14 @@ pub(crate) fn midpoint(field: &mut dyn Field, mut y: Tensor, schedule: &Schedule
     Ok(y)
 }
 
-/// Heun's method on the steps from `first` on.
+/// Heun's method on `steps` of the schedule: Algorithm 1 of Karras et al. (2022), arXiv 2206.00364.
 pub(crate) fn heun(
     field: &mut dyn Field,
     mut y: Tensor,
     schedule: &Schedule,
-    first: usize,
+    steps: Range<usize>,
 ) -> Result<Tensor> {
-    for (step, from, to) in schedule.walk().skip(first) {
+    for (step, from, to) in schedule.walk().filter(|(step, ..)| steps.contains(step)) {
         let slope = field.slope(&y, from, step)?;
         let mut next = add_scaled(&y, to - from, &slope)?;
         // Most models have no slope at level 0, and one Euler step leaves the order at two.

@@ -22,17 +22,27 @@ pub(crate) fn check_grid(schedule: &Schedule) -> Result<()> {
     })
 }
 
-/// `clean` is the model's estimate at the given sample itself, where the ODE has no slope.
+/// With `denoise`, a last step to time 0 goes to the clean estimate. The paper's is an Euler step.
 pub(crate) fn stochastic_start(
     field: &mut dyn Field,
-    [given, clean]: [&Tensor; 2],
+    given: &Tensor,
     schedule: &Schedule,
     bridge: Bridge,
     noise: &dyn NoiseSource,
+    denoise: bool,
 ) -> Result<Tensor> {
-    let time = schedule.levels()[1];
-    let kernel = bridge.kernel(time);
-    let mean = add_scaled(&(given * kernel.given)?, kernel.clean, clean)?;
-    let start = field.settle(add_scaled(&mean, kernel.noise, &noise.step_noise(0, given)?)?, time, 0)?;
-    heun(field, start, schedule, 1)
+    let levels = schedule.levels();
+    // The ODE is singular at the given sample, so the first state is drawn from the bridge's law instead.
+    let clean = field.prediction(given, levels[0], 0)?;
+    let kernel = bridge.kernel(levels[1]);
+    let mean = add_scaled(&(given * kernel.given)?, kernel.clean, &clean)?;
+    let start = field.settle(add_scaled(&mean, kernel.noise, &noise.step_noise(0, given)?)?, levels[1], 0)?;
+
+    let last = schedule.steps() - 1;
+    if !denoise || last == 0 || levels[last + 1] > 0.0 {
+        return heun(field, start, schedule, 1..last + 1);
+    }
+    let y = heun(field, start, schedule, 1..last)?;
+    let clean = field.prediction(&y, levels[last], last)?;
+    field.settle(clean, 0.0, last)
 }

@@ -1,7 +1,7 @@
 //! Attention for the trained methods: candle's while a gradient is wanted, and the kernels' otherwise.
 
 use candle_core::{DType, Device, Tensor};
-use dit_kernels::Method;
+use dit_kernels::{Grid, Method, ReferenceFrames};
 use dit_kernels_candle::{Call, describe};
 
 use crate::autodiff;
@@ -47,6 +47,22 @@ pub(super) fn causal([q, k, v]: [&Tensor; 3], frames: &[usize]) -> Result<Tensor
         return by_block_mask([q, k, v], frames);
     }
     let bias = by_frame_order(frames.iter().copied(), [EXCLUDED, 0.0])?;
+    Ok(autodiff::attention([q, k, v], Some(&bias))?)
+}
+
+/// Self-attention on a video's `grid` under a tile mask: within each frame, and to and from the `references`.
+pub(super) fn tiled([q, k, v]: [&Tensor; 3], grid: Grid, references: &ReferenceFrames) -> Result<Tensor> {
+    if ![q, k, v].iter().any(|x| x.track_op()) {
+        let attention = describe(q, k)?.grid(grid).method(Method::tile(references.clone()));
+        return Ok(Call::new(&attention, q, k, v).run()?);
+    }
+    let references = references.resolve(grid.frames)?;
+    let tokens = q.dim(2)?;
+    let bias = (0..tokens * tokens).map(|entry| {
+        let [query, key] = [entry / tokens, entry % tokens].map(|token| token * grid.frames / tokens);
+        if query == key || references.contains(&query) || references.contains(&key) { 0.0 } else { EXCLUDED }
+    });
+    let bias = Tensor::from_iter(bias, &Device::Cpu)?.reshape((tokens, tokens))?;
     Ok(autodiff::attention([q, k, v], Some(&bias))?)
 }
 
@@ -104,6 +120,18 @@ mod tests {
         let sampled = causal([&q, &k, &v], &frames)?;
         assert!(gap(&sampled, &causal([&tracked, &k, &v], &frames)?) < 1e-5);
         assert!(gap(&sampled, &dense([&q, &k, &v])?) > 0.1);
+        Ok(())
+    }
+
+    #[test]
+    fn the_tile_kernel_gives_what_training_computes() -> Result<()> {
+        let [q, k, v] = [1, 2, 3].map(|seed| normal(seed, &[2, 2, 8 * 16, 16]));
+        let tracked = Var::from_tensor(&q)?;
+        for count in 0..=4 {
+            let attend = |q| tiled([q, &k, &v], Grid::new(8, 4, 4), &ReferenceFrames::Count(count));
+            assert!(gap(&attend(&q)?, &attend(&tracked)?) < 1e-5, "{count}");
+            assert!(gap(&attend(&q)?, &dense([&q, &k, &v])?) > 0.1, "{count}");
+        }
         Ok(())
     }
 

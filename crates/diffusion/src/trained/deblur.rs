@@ -3,10 +3,9 @@
 use candle_core::{Device, Tensor};
 
 use super::kind::Kind;
-use super::latent::batch_of;
 use super::params::Params;
 use super::part::Part;
-use super::small::{FnDenoiser, Labels, Size, SmallDit};
+use super::small::{FnDenoiser, Labels, Size, SmallDit, batch_of};
 use crate::bridge::Bridge;
 use crate::denoiser::Denoiser;
 use crate::error::Result;
@@ -17,7 +16,7 @@ use crate::process::{Convention, Prediction, Process};
 const FACTOR: usize = 4;
 const SIDE: usize = Deblurrer::SIDE;
 
-/// A Brownian bridge that sharpens 16×16 shapes, for [`Solver::Bridge`](crate::Solver::Bridge).
+/// A Brownian bridge that sharpens 16×16 shapes, for [`Solver::BridgeDenoised`](crate::Solver::BridgeDenoised).
 ///
 /// ```
 /// use dit_kernels_diffusion::trained::{Deblurrer, Kind, Part};
@@ -26,7 +25,7 @@ const SIDE: usize = Deblurrer::SIDE;
 ///
 /// let model = Deblurrer::new(&Part::built_in(Kind::Bridge)?)?;
 /// let blurred = Deblurrer::blur(&Pictures::shapes(16)?.sample(Seed(1), 2)?.0)?;
-/// let outcome = Sampler::new(Solver::Bridge, Schedule::uniform(5)?).run(&mut model.denoiser(&blurred)?, &blurred)?;
+/// let outcome = Sampler::new(Solver::BridgeDenoised, Schedule::uniform(5)?).run(&mut model.denoiser(&blurred)?, &blurred)?;
 /// assert_eq!(outcome.evaluations, 8.0);
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```

@@ -69,6 +69,8 @@ kinds! {
     AccCtrPlain = "accctr-plain",
     /// An extractor trained only for AccCtr's step.
     AccCtrStep = "accctr-step",
+    /// Efficient-vDiT's video model, its two distillations and its tile masks.
+    EfficientVdit = "efficient-vdit",
 }
 
 impl Kind {

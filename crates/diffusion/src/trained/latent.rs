@@ -1,16 +1,16 @@
 //! A small variational autoencoder with a flow on its latents, plain or as FuseBatch's autoencoder variant.
 
-use candle_core::{DType, Tensor};
+use candle_core::Tensor;
 
 use super::fusion::Fusion;
 use super::kind::Kind;
 use super::network::WIDTH;
 use super::params::{Dense, Params, Start};
 use super::part::Part;
-use super::small::{FnDenoiser, Labels, NO_SHAPE, Size, SmallDit};
+use super::small::{FnDenoiser, Labels, NO_SHAPE, Size, SmallDit, batch_of};
 use crate::autodiff::silu;
 use crate::denoiser::Denoiser;
-use crate::error::{Result, require, require_positive};
+use crate::error::{Result, require_positive};
 use crate::latent::{Autoencoder, Posterior};
 use crate::models::layers::{from_patches, to_patches};
 use crate::process::{Convention, Direction};
@@ -95,13 +95,6 @@ impl LatentModel {
             )
         }))
     }
-}
-
-/// `x` in f32, if it is a batch of samples of this shape.
-pub(super) fn batch_of(name: &str, x: &Tensor, sample: &[usize]) -> Result<Tensor> {
-    let fits = x.dims().get(1..) == Some(sample) && x.elem_count() > 0;
-    require(fits, name, format_args!("{:?}", x.dims()), format_args!("a batch of {sample:?}"))?;
-    Ok(x.to_dtype(DType::F32)?)
 }
 
 impl Autoencoder for LatentModel {

@@ -1,12 +1,13 @@
 //! The methods that need trained [`Part`]s, for sampling on the CPU. [`training`](crate::training) makes the parts.
 //!
 //! [`TokenCache`], [`Drafter`], [`TimestepLora`] and [`Extractor`] serve a frozen [`ClassModel`](crate::ClassModel).
-//! [`FusedModel`], [`LatentModel`], [`PyramidModel`] and [`Deblurrer`] are small models of their own.
+//! [`FusedModel`], [`LatentModel`], [`PyramidModel`], [`VideoModel`] and [`Deblurrer`] are small models of their own.
 
 pub(crate) mod accctr;
 mod attention;
 mod deblur;
 mod edges;
+pub(crate) mod efficient_vdit;
 pub(crate) mod experts;
 pub(crate) mod free;
 pub(crate) mod frozen;
@@ -27,6 +28,7 @@ pub(crate) mod token_cache;
 pub use accctr::{AccCtr, Extractor, Reprojection};
 pub use deblur::Deblurrer;
 pub use edges::{edges, outlines};
+pub use efficient_vdit::{Distillation, VideoModel};
 pub use free::drafter::Drafter;
 pub use free::{Free, Speculation};
 pub use fusebatch::{FuseBatch, FusedModel};

@@ -91,15 +91,30 @@ impl Block {
         })
     }
 
-    fn forward(&self, hidden: Tensor, modulations: &[Modulation], frames: &Frames) -> Result<Tensor> {
+    fn forward(
+        &self,
+        hidden: Tensor,
+        modulations: &[Modulation],
+        frames: &Frames,
+        attend: impl FnOnce([&Tensor; 3]) -> Result<Tensor>,
+    ) -> Result<(Tensor, [Tensor; 2])> {
         let x = modulations[0].norm(&hidden)?;
         let heads = |index: usize| split_heads(&self.qkv[index].forward(&x)?, HEAD_DIM);
-        let (q, k) = (rotate(&frames.rotation, &heads(0)?)?, rotate(&frames.rotation, &heads(1)?)?);
-        let attended = causal([&q, &k, &heads(2)?.transpose(1, 2)?], &frames.lengths)?;
-        let hidden = (hidden + self.output.forward(&join_heads(attended)?)?)?;
+        let q = rotate(&frames.rotation, &heads(0)?)?;
+        let k = rotate(&frames.rotation, &heads(1)?)?;
+        let attended = self.output.forward(&join_heads(attend([&q, &k, &heads(2)?.transpose(1, 2)?])?)?)?;
+        let hidden = (hidden + &attended)?;
         let fed = self.down.forward(&silu(&self.up.forward(&modulations[1].norm(&hidden)?)?)?)?;
-        Ok((hidden + fed)?)
+        Ok(((hidden + &fed)?, [attended, fed]))
     }
+}
+
+/// What a [`Body`] computes.
+pub(crate) struct Activations {
+    /// The last hidden state, normalised.
+    pub features: Tensor,
+    /// What attention and the feed-forward layer add in each block.
+    pub branches: Vec<[Tensor; 2]>,
 }
 
 /// Blocks between a stem and a head. They share one modulation, as in PixArt.
@@ -128,20 +143,34 @@ impl Body {
         })
     }
 
-    /// From `[batch, tokens, WIDTH]` and a `[batch, width]` condition to normalised features.
+    /// From `[batch, tokens, WIDTH]` and a `[batch, width]` condition to normalised features. A frame attends to
+    /// itself and to those before it.
     pub fn forward(&self, tokens: &Tensor, condition: &Tensor, frames: &Frames) -> Result<Tensor> {
+        Ok(self.forward_with(tokens, condition, frames, |_, qkv| causal(qkv, &frames.lengths))?.features)
+    }
+
+    /// The same with any attention, which is given the index of the block and its queries, keys and values.
+    pub fn forward_with(
+        &self,
+        tokens: &Tensor,
+        condition: &Tensor,
+        frames: &Frames,
+        attend: impl Fn(usize, [&Tensor; 3]) -> Result<Tensor>,
+    ) -> Result<Activations> {
         let condition = silu(&self.condition.forward(condition)?)?;
         let modulation = |[scale, shift]: &[Dense; 2]| {
             Ok(Modulation([scale.forward(&condition)?, shift.forward(&condition)?]))
         };
         let modulations = self.modulations.iter().map(modulation).collect::<Result<Vec<_>>>()?;
-        let hidden = (tokens + self.place.forward(&frames.features.repeat((tokens.dim(0)?, 1, 1))?)?)?;
-        modulations[2].norm(
-            &self
-                .blocks
-                .iter()
-                .try_fold(hidden, |hidden, block| block.forward(hidden, &modulations, frames))?,
-        )
+        let mut hidden =
+            (tokens + self.place.forward(&frames.features.repeat((tokens.dim(0)?, 1, 1))?)?)?;
+        let mut branches = Vec::new();
+        for (index, block) in self.blocks.iter().enumerate() {
+            let (output, added) = block.forward(hidden, &modulations, frames, |qkv| attend(index, qkv))?;
+            hidden = output;
+            branches.push(added);
+        }
+        Ok(Activations { features: modulations[2].norm(&hidden)?, branches })
     }
 }
 

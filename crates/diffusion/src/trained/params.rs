@@ -51,6 +51,12 @@ impl Params {
         self.tensors.borrow().clone()
     }
 
+    /// The same weights, with no gradient.
+    pub fn detached(&self) -> Self {
+        let tensors = self.tensors().into_iter().map(|(name, tensor)| (name, tensor.detach()));
+        Self { prefix: self.prefix.clone(), ..Self::of(tensors.collect()) }
+    }
+
     pub fn get(&self, name: &str, shape: &[usize], start: Start) -> Result<Tensor> {
         let (name, mut tensors) = (format!("{}{name}", self.prefix), self.tensors.borrow_mut());
         if let Some(tensor) = tensors.get(&name) {

@@ -26,7 +26,7 @@ pub(crate) struct Record {
     /// The fingerprint of the frozen model, or none for a part that is a whole model.
     model: Option<String>,
     seed: u64,
-    steps: usize,
+    pub steps: usize,
     /// The checksum of the pictures, unless they were made up.
     pictures: Option<String>,
     /// In a checkpoint, the steps done so far.

@@ -75,6 +75,13 @@ impl SmallDit {
     }
 }
 
+/// `x` in f32, if it is a batch of samples of this shape.
+pub(super) fn batch_of(name: &str, x: &Tensor, sample: &[usize]) -> Result<Tensor> {
+    let fits = x.dims().get(1..) == Some(sample) && x.elem_count() > 0;
+    require(fits, name, format_args!("{:?}", x.dims()), format_args!("a batch of {sample:?}"))?;
+    Ok(x.to_dtype(DType::F32)?)
+}
+
 /// The labels of a run's samples.
 pub(super) struct Labels {
     labels: Vec<usize>,

@@ -184,7 +184,7 @@ impl<'a> Training<'a> {
 
     fn stages(&self) -> Result<Vec<Stage>> {
         let mut stages = recipes::stages(self.kind);
-        if let Some(steps) = self.steps {
+        if let Some(steps) = self.steps.or(self.steps_of_former_checkpoint()?) {
             require(
                 (1..=MOST_STEPS).contains(&steps),
                 "the number of steps",
@@ -199,6 +199,16 @@ impl<'a> Training<'a> {
             }
         }
         Ok(stages)
+    }
+
+    /// The steps of the checkpoint, if it was begun with the default of an earlier release.
+    fn steps_of_former_checkpoint(&self) -> Result<Option<usize>> {
+        match (recipes::former_steps(self.kind), &self.checkpoint) {
+            (Some(steps), Some((path, _))) if path.exists() => {
+                Ok((Part::open(path)?.record.steps == steps).then_some(steps))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Takes `step` of `stage`, and returns its loss.

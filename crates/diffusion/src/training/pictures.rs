@@ -64,6 +64,20 @@ impl Pictures {
         self.draw(&mut Draws::new(seed, Use::Sample, 0), count)
     }
 
+    /// `[count, frames, side, side]` videos of the moving dot that the video models are trained on.
+    pub fn moving_dots(seed: Seed, count: usize, frames: usize, side: usize) -> Result<Tensor> {
+        let shape = [count, frames, side, side];
+        let pixels = shape.into_iter().fold(1, usize::saturating_mul);
+        let expected = format_args!("1 to {MOST_PIXELS} pixels");
+        require(
+            (1..=MOST_PIXELS).contains(&pixels),
+            "the shape of the videos",
+            format_args!("{shape:?}"),
+            expected,
+        )?;
+        Ok(Tensor::cat(&moving_dots(&mut Draws::new(seed, Use::Sample, 0), count, frames, side)?, 1)?)
+    }
+
     pub(super) fn draw(&self, draws: &mut Draws, count: usize) -> Result<(Tensor, Vec<usize>)> {
         let (area, mut pixels, mut labels) = (self.side * self.side, Vec::new(), Vec::new());
         for _ in 0..count {
@@ -163,7 +177,7 @@ impl Shape {
     }
 }
 
-/// `frames` batches of `[count, 1, side, side]`, in which a dot moves straight by an eighth of the side a frame.
+/// `frames` batches of `[count, 1, side, side]`, in which a dot moves straight by `side / (2 · frames)` a frame.
 pub(super) fn moving_dots(
     draws: &mut Draws,
     count: usize,
@@ -175,7 +189,7 @@ pub(super) fn moving_dots(
         let (middle, (sine, cosine)) =
             ([(); 2].map(|()| draws.between(0.35, 0.65)), draws.between(0.0, TAU).sin_cos());
         for (frame, pixels) in pixels.iter_mut().enumerate() {
-            let travelled = (frame as f64 - (frames - 1) as f64 / 2.0) / 8.0;
+            let travelled = (frame as f64 - (frames - 1) as f64 / 2.0) / (2 * frames) as f64;
             let centre = [middle[0] + sine * travelled, middle[1] + cosine * travelled];
             pixels.extend(Shape { label: 0, centre, radius: 0.17, brightness: 1.0 }.pixels(side));
         }

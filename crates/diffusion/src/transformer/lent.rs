@@ -201,10 +201,13 @@ mod tests {
         ] {
             let mut memory = LayerMemory::default();
             let site = Site { layer: 0, step: 0 };
-            let mut layer = LayerAttention::new(site, SelfAttention::default(), None, &mut placement, &mut memory);
+            let mut layer =
+                LayerAttention::new(site, SelfAttention::default(), None, &mut placement, &mut memory);
             assert_eq!(layer.simplified(full.clone()), Method::dense());
             let mut error = |method: &Method| {
-                layer.call(method.clone(), [&q, &k, &v], |call, _| call.run()).map(|found| gap(&found, &exact))
+                layer
+                    .call(method.clone(), [&q, &k, &v], |call, _| call.run())
+                    .map(|found| gap(&found, &exact))
             };
             assert!(error(&full)? < 1e-5, "{full:?}");
             assert!(error(&sparse)? > 1e-2, "{sparse:?}");

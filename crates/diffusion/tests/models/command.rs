@@ -118,7 +118,8 @@ fn every_flag_of_an_acceleration_changes_the_picture() {
 
 #[test]
 fn tracache_draws_a_straight_line_by_default() {
-    let picture = |flags: &str| drawn(&format!("--count 1 --steps 8 --height 8 --width 8 --tracache 2 {flags}")).2;
+    let picture =
+        |flags: &str| drawn(&format!("--count 1 --steps 8 --height 8 --width 8 --tracache 2 {flags}")).2;
     assert!(picture("") == picture("--tracache-degree 1") && picture("") != picture("--tracache-degree 2"));
 }
 
@@ -140,8 +141,16 @@ fn a_flag_that_does_nothing_is_named_and_one_that_works_is_not() {
         ("--attention npa", "--attention npa has no effect", "--attention npa --window 8"),
         ("--dense-layers 1", "--dense-layers has no effect", "--dense-layers 1 --rows"),
         ("--dense-steps 1", "--dense-steps has no effect", "--dense-steps 1 --context-drop"),
-        ("--attention pisa --dense-layers 5", "--dense-layers 5 covers all", "--attention pisa --dense-layers 4"),
-        ("--attention pisa --dense-steps 9", "--dense-steps 9 covers all", "--attention pisa --dense-steps 1"),
+        (
+            "--attention pisa --dense-layers 5",
+            "--dense-layers 5 covers all",
+            "--attention pisa --dense-layers 4",
+        ),
+        (
+            "--attention pisa --dense-steps 9",
+            "--dense-steps 9 covers all",
+            "--attention pisa --dense-steps 1",
+        ),
         ("--tracache --tracache-warm-up 1", "--tracache has no effect", "--tracache"),
         (
             "--tracache --tracache-rule rms",

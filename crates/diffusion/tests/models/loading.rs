@@ -82,12 +82,14 @@ fn a_tensor_that_is_not_used_is_named() {
         })
     };
     assert_refused(with(&["…weight_factor"], &[]).open(), "layers.1.attn1.to_q.weight_factor has no place");
-    assert_refused(with(&["…weight_scale", "…scale_weight"], &[]).open(), "has two scales");
+    assert_refused(with(&["…weight_scale", "…scale_weight"], &[]).open(), "is already the scale of");
     assert_refused(with(&["…scale_weight"], &[64, 2]).open(), "to_q.scale_weight has shape [64, 2]");
     assert!(with(&["…scale_input", "scaled_fp8"], &[]).open().unwrap().unused_tensors().is_empty());
 
     let output = dit_sample(&with(&["ema.decay"], &[]).path(""), "--model . --count 1 --steps 1");
-    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("ema.decay is no weight"));
+    assert!(
+        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("ema.decay is no weight")
+    );
 }
 
 #[test]

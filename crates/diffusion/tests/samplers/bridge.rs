@@ -70,3 +70,19 @@ fn it_draws_once_and_calls_twice_a_step_but_never_at_zero() {
     assert_eq!(model.calls[0], [GIVEN, 1.0]);
     assert!(model.calls.iter().all(|[_, time]| *time > 0.0));
 }
+
+#[test]
+fn ending_on_the_clean_estimate_leaves_no_noise_on_a_point_at_the_same_cost() {
+    const POINT: Mixture = &[[1.0, 2.0, 0.0]];
+    let run = |solver, steps| {
+        let mut model = model(BROWNIAN, POINT);
+        let end = solve(&uniform(solver, steps).noise(Scripted(|_, _| 1.0)), &mut model, &[GIVEN]);
+        (distance(&end, &[2.0]), model.calls)
+    };
+    for steps in [2, 5, 20] {
+        let (euler, denoised) = (run(Solver::Bridge, steps), run(Solver::BridgeDenoised, steps));
+        assert!(euler.0 > 0.05 && denoised.0 < 1e-12, "{steps} steps: {} and {}", euler.0, denoised.0);
+        assert_eq!(euler.1, denoised.1);
+    }
+    assert_eq!(run(Solver::BridgeDenoised, 1), run(Solver::Bridge, 1));
+}

@@ -4,12 +4,13 @@ use std::path::Path;
 
 use anyhow::Result;
 use candle_core::Device;
+use dit_kernels_diffusion::Solver::{BridgeDenoised, Euler, Midpoint};
 use dit_kernels_diffusion::trained::{
-    AccCtr, Caching, Deblurrer, Drafter, Extractor, Free, Kind, Part, PyramidSampler, TimestepLora,
-    TokenCache, outlines,
+    AccCtr, Caching, Deblurrer, Distillation, Drafter, Extractor, Free, Kind, Part, PyramidSampler,
+    TimestepLora, TokenCache, VideoModel, outlines,
 };
 use dit_kernels_diffusion::training::Pictures;
-use dit_kernels_diffusion::{ClassModel, Schedule, Seed};
+use dit_kernels_diffusion::{ClassModel, Sampler, Schedule, Seed};
 
 use crate::trials::{
     self, Clothes, SEED, STEPS, Weights, distance, noise, sliced_wasserstein, speed_and_acceleration,
@@ -27,13 +28,16 @@ fn the_small_models_draw_shapes() -> Result<()> {
     let (small, labels) = Pictures::shapes(8)?.sample(Seed(1), 32)?;
     for kind in [Kind::FuseBatch1, Kind::FuseBatch2, Kind::FuseBatch4, Kind::FuseBatchShallow] {
         improves(kind, 0.5, |weights| {
-            sliced_wasserstein(&trials::fused(weights, &[kind], &labels, 6, &noise(32, 8)?)?.pictures, &small)
+            sliced_wasserstein(
+                &trials::fused(weights, &[kind], &labels, (Euler, 6), &noise(32, 8)?)?.pictures,
+                &small,
+            )
         })?;
     }
     let (real, labels) = Pictures::shapes(16)?.sample(Seed(1), 32)?;
     for kind in [Kind::Latent, Kind::FuseBatchLatent] {
         improves(kind, 0.5, |weights| {
-            sliced_wasserstein(&trials::latent(weights, kind, &labels, 6)?.pictures, &real)
+            sliced_wasserstein(&trials::latent(weights, kind, &labels, (Euler, 6))?.pictures, &real)
         })?;
     }
     for kind in [Kind::Pyramid, Kind::PyramidFlat] {
@@ -42,8 +46,11 @@ fn the_small_models_draw_shapes() -> Result<()> {
             sliced_wasserstein(&trials::pyramid(weights, kind, &labels, sampler)?.pictures, &real)
         })?;
     }
-    improves(Kind::Bridge, 0.6, |weights| {
-        distance(&trials::bridge(weights, &Deblurrer::blur(&real)?, 5, SEED)?.pictures, &real)
+    improves(Kind::Bridge, 0.3, |weights| {
+        distance(
+            &trials::bridge(weights, &Deblurrer::blur(&real)?, (BridgeDenoised, 5), SEED)?.pictures,
+            &real,
+        )
     })
 }
 
@@ -58,7 +65,7 @@ fn the_dot_moves_at_its_speed_and_straighter_with_a_history() -> Result<()> {
 #[test]
 fn the_parts_of_the_built_in_model_beat_untrained_ones() -> Result<()> {
     let clothes = Clothes::new(vec![0, 9])?;
-    let full = clothes.plain(STEPS)?.pictures;
+    let full = clothes.plain((Euler, STEPS))?.pictures;
     improves(Kind::TokenCache, 0.9, |weights| {
         distance(&clothes.cached(weights, Caching::default())?.pictures, &full)
     })?;
@@ -79,6 +86,45 @@ fn the_parts_of_the_built_in_model_beat_untrained_ones() -> Result<()> {
     improves(Kind::Free, 0.9, |weights| {
         Ok(one.speculate(&Drafter::new(&one.part(weights, Kind::Free)?, &one.model)?, &free)?.rounds as f32)
     })
+}
+
+#[test]
+fn each_of_efficient_vdits_distillations_brings_four_steps_nearer_the_teachers_videos() -> Result<()> {
+    let run = |distillation, steps| trials::distilled(Weights::Trained, distillation, 12, steps);
+    let reference = run(Distillation::Teacher, (Midpoint, 6))?.0.pictures;
+    let error = |distillation| distance(&run(distillation, (Euler, 4))?.0.pictures, &reference);
+    assert!(error(Distillation::Consistent)? < 0.8 * error(Distillation::Teacher)?);
+    assert!(error(Distillation::Sparse)? < 0.9 * error(Distillation::Masked)?);
+    let [speed, acceleration] = speed_and_acceleration(&run(Distillation::Sparse, (Euler, 4))?.0.pictures)?;
+    assert!((speed - 1.0).abs() < 0.25 && acceleration < 0.5, "{speed}, {acceleration}");
+    Ok(())
+}
+
+#[test]
+fn a_consistency_model_refuses_other_steps_than_its_own() -> Result<()> {
+    let mut model = VideoModel::new(&Part::built_in(Kind::EfficientVdit)?, Distillation::Sparse)?;
+    for sampler in [
+        Sampler::new(Euler, Schedule::uniform(8)?),
+        Sampler::new(Euler, Schedule::uniform(4)?.shifted(2.0)?),
+        Sampler::new(Midpoint, Schedule::uniform(4)?),
+    ] {
+        assert!(refusal(sampler.check_with(&mut model)).contains("needs 4 even Euler steps"));
+    }
+    Ok(())
+}
+
+#[test]
+fn parts_from_the_first_release_still_work() -> Result<()> {
+    let clothes = Clothes::new(vec![0, 9])?;
+    let full = clothes.plain((Euler, STEPS))?.pictures;
+    let cache_error = |weights| distance(&clothes.cached(weights, Caching::default())?.pictures, &full);
+    assert!(cache_error(Weights::Released)? < 0.95 * cache_error(Weights::Untrained)?);
+    let outline_loss = |weights| {
+        let lora = TimestepLora::new(&clothes.part(weights, Kind::TimestepLora)?, &clothes.model)?;
+        clothes.outline_loss(&lora, &full, [0.0, 1.0])
+    };
+    assert!(outline_loss(Weights::Released)? < 0.9 * outline_loss(Weights::Untrained)?);
+    Ok(())
 }
 
 fn refusal<T>(result: dit_kernels_diffusion::Result<T>) -> String {

@@ -85,10 +85,12 @@ impl AttentionArgs {
         let geometry = subject.geometry();
         let idle_npa = self.is_npa() && !subject.exceeds(self.window.unwrap_or(geometry.native_grid));
         if idle_npa {
-            let reason = "its window covers the canvas; set a larger --height or --width, or a smaller --window";
+            let reason =
+                "its window covers the canvas; set a larger --height or --width, or a smaller --window";
             warn_idle("--attention npa", reason);
         }
-        let dense = (self.attention == "dense" || idle_npa) && self.rows.is_none() && self.context_drop.is_none();
+        let dense =
+            (self.attention == "dense" || idle_npa) && self.rows.is_none() && self.context_drop.is_none();
         for (flag, count, all, noun) in [
             ("--dense-layers", self.dense_layers, geometry.blocks, "layers"),
             ("--dense-steps", self.dense_steps.unwrap_or(0), steps, "steps"),

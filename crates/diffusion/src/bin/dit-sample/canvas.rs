@@ -78,7 +78,10 @@ impl CanvasArgs {
             warn_idle("--elastic", "the canvas has the model's native size; set --height or --width");
         }
         if self.rope_scaling.is_some() && !subject.exceeds(native) {
-            warn_idle("--rope-scaling", "neither side exceeds the model's native size; set --height or --width");
+            warn_idle(
+                "--rope-scaling",
+                "neither side exceeds the model's native size; set --height or --width",
+            );
         }
     }
 

@@ -81,7 +81,10 @@ impl ReuseArgs {
             warn_idle("--tracache-rule", "below --tracache-degree 2 there is no degree to choose");
         }
         if self.tracache.is_some() && self.tracache_warm_up >= steps - 1 {
-            warn_idle("--tracache", format_args!("the first step and --tracache-warm-up cover all {steps} steps"));
+            warn_idle(
+                "--tracache",
+                format_args!("the first step and --tracache-warm-up cover all {steps} steps"),
+            );
         }
     }
 

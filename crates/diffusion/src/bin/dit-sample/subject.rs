@@ -72,7 +72,9 @@ fn fall_back(reason: impl std::fmt::Display) -> Device {
 
 /// Names the tensors of a model's files that it does not use.
 pub fn warn_of_unused(tensors: &[String]) {
-    tensors.iter().for_each(|tensor| crate::warn(format_args!("{tensor} is no weight of this model, and is not used")));
+    tensors
+        .iter()
+        .for_each(|tensor| crate::warn(format_args!("{tensor} is no weight of this model, and is not used")));
 }
 
 enum Model {

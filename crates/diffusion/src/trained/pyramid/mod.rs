@@ -33,8 +33,10 @@ pub enum JumpNoise {
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct PyramidSampler {
-    /// Euler steps in each stage.
+    /// The steps in each stage.
     pub steps: usize,
+    /// The solver of each stage: Euler's, the midpoint method or Heun's.
+    pub solver: Solver,
     /// The scale of classifier-free guidance.
     pub guidance: f64,
     /// The noise of the jumps.
@@ -44,9 +46,9 @@ pub struct PyramidSampler {
 }
 
 impl PyramidSampler {
-    /// Without guidance, and with exact jumps.
+    /// With Euler steps, no guidance and exact jumps.
     pub fn new(steps: usize, seed: Seed) -> Self {
-        Self { steps, guidance: 1.0, jump: JumpNoise::Corrective, seed }
+        Self { steps, solver: Solver::Euler, guidance: 1.0, jump: JumpNoise::Corrective, seed }
     }
 }
 
@@ -114,7 +116,9 @@ impl Stages {
         if self.0 == 1 && sampler.jump != JumpNoise::Corrective {
             return Err(Error::incompatible("a flow of one stage has no jumps whose noise could be chosen"));
         }
-        let within = Sampler::new(Solver::Euler, Schedule::uniform(sampler.steps)?)
+        let fixed_steps = matches!(sampler.solver, Solver::Euler | Solver::Midpoint | Solver::Heun);
+        require(fixed_steps, "a pyramid's solver", sampler.solver.name(), "Euler, midpoint or Heun")?;
+        let within = Sampler::new(sampler.solver, Schedule::uniform(sampler.steps)?)
             .guidance(Guidance::ClassifierFree(sampler.guidance));
         let white = |stage: usize| {
             let shape = [count, channels, height >> self.level(stage), width >> self.level(stage)];

@@ -6,11 +6,17 @@ use dit_kernels_candle::{Call, describe};
 
 use super::selection::Chosen;
 use crate::error::Result;
+use crate::models::layers::to_patches;
+use crate::models::next_dit::NextDit;
+use crate::rows::scale_rows;
 use crate::trained::attention::dense;
 use crate::trained::frozen::{Evaluation, to_class_caption};
 use crate::transformer::lent::join_heads;
 use crate::transformer::rotary::Rotation;
-use crate::transformer::stages::{Attend, Transformer};
+use crate::transformer::stages::{Attend, Geometry, Transformer};
+
+/// About how far pixels and time move between two full steps. Dividing by it brings the predictor's inputs near 1.
+const USUAL_MOVE: f64 = 0.1;
 
 /// What a recomputed token attends to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,12 +35,22 @@ pub enum Keys {
 pub(crate) struct Memory {
     pub updates: Vec<Tensor>,
     keys_and_values: Vec<Vec<Tensor>>,
+    /// For each block, the [`origin`] of every token when its update was computed.
+    origins: Vec<Tensor>,
+}
+
+/// `[batch, tokens, pixels + 1]`: each token's patch of the state `x`, and the time.
+fn origin(evaluation: &Evaluation<'_>, x: &Tensor) -> Result<Tensor> {
+    let patches = to_patches(x, evaluation.model.geometry().patch)?.to_dtype(DType::F32)?;
+    let times = scale_rows(&patches.narrow(2, 0, 1)?.ones_like()?, evaluation.times.iter().copied())?;
+    Ok(Tensor::cat(&[patches, times], 2)?.contiguous()?)
 }
 
 impl Memory {
     /// Runs the first `blocks` in full, and returns their output too.
     pub fn fill(evaluation: &Evaluation<'_>, x: &Tensor, blocks: usize) -> Result<(Self, Tensor)> {
-        let mut memory = Self { updates: Vec::new(), keys_and_values: vec![Vec::new(); blocks] };
+        let origins = vec![origin(evaluation, x)?; blocks];
+        let mut memory = Self { updates: Vec::new(), keys_and_values: vec![Vec::new(); blocks], origins };
         let mut hidden = evaluation.embed(x)?;
         for (block, stored) in memory.keys_and_values.iter_mut().enumerate() {
             let mut attention = Storing { rotation: &evaluation.rotation, chosen: None, stored };
@@ -53,7 +69,9 @@ impl Memory {
         chosen: &[Chosen],
         keys: Keys,
     ) -> Result<Tensor> {
-        let (Evaluation { model, context, .. }, mut hidden) = (evaluation, evaluation.embed(x)?);
+        let Evaluation { model, context, .. } = evaluation;
+        let now = origin(evaluation, x)?;
+        let mut hidden = evaluation.embed(x)?;
         for (block, chosen) in chosen.iter().enumerate() {
             let reused = (&hidden + &self.updates[block])?;
             if chosen.count() == 0 {
@@ -71,25 +89,45 @@ impl Memory {
             let input = chosen.gather(&hidden)?;
             let output = model.block(block, &input, context, &mut attention)?;
             self.updates[block] = chosen.replace(&self.updates[block], &(&output - input)?)?;
+            self.origins[block] = chosen.replace(&self.origins[block], &chosen.gather(&now)?)?;
             hidden = chosen.replace(&reused, &output)?;
         }
         Ok(hidden)
     }
+
+    /// The width of [`Self::features`] for so many `blocks` of `model`.
+    pub fn feature_width(model: &NextDit, blocks: usize) -> usize {
+        let Geometry { channels, patch, .. } = *model.geometry();
+        model.widths().hidden + blocks * (channels * patch * patch + 3)
+    }
+
+    /// What the predictor sees of the cache, `[batch, tokens, width]`: for each block, how the token's pixels and the
+    /// time have moved since it was computed, how far that is, and the size of its update; then the mean update.
+    pub fn features(&self, evaluation: &Evaluation<'_>, x: &Tensor) -> Result<Tensor> {
+        let now = origin(evaluation, x)?;
+        let mut features = Vec::new();
+        for (then, update) in self.origins.iter().zip(&self.updates) {
+            let moved = ((&now - then)? / USUAL_MOVE)?;
+            features.extend([log_mean_square(&moved)?, moved, log_mean_square(update)?]);
+        }
+        let sum = self.updates[1..].iter().try_fold(self.updates[0].clone(), |sum, update| sum + update)?;
+        features.push((sum / self.updates.len() as f64)?);
+        Ok(Tensor::cat(&features, 2)?)
+    }
+
+    /// `[batch, tokens, blocks]`: the logarithm of the mean square by which each stored update is wrong for `x`.
+    /// Finding out takes a whole pass through the blocks.
+    pub fn staleness(&self, evaluation: &Evaluation<'_>, x: &Tensor) -> Result<Tensor> {
+        let (now, _) = Self::fill(evaluation, x, self.updates.len())?;
+        let errors =
+            now.updates.iter().zip(&self.updates).map(|(now, stored)| log_mean_square(&(now - stored)?));
+        Ok(Tensor::cat(&errors.collect::<Result<Vec<_>>>()?, 2)?)
+    }
 }
 
-/// The soft form that trains the predictor: every token is computed, and `[batch, tokens, blocks]` gates mix its
-/// update with the stored one.
-pub(crate) fn mixed(
-    evaluation: &Evaluation<'_>,
-    x: &Tensor,
-    updates: &[Tensor],
-    gates: &Tensor,
-) -> Result<Tensor> {
-    updates.iter().enumerate().try_fold(evaluation.embed(x)?, |hidden, (block, update)| {
-        let reused = (&hidden + update)?;
-        let change = (evaluation.blocks(block..block + 1, hidden, None)? - &reused)?;
-        Ok((reused + change.broadcast_mul(&gates.narrow(2, block, 1)?)?)?)
-    })
+/// Over the last axis, which is kept. The floor keeps an unchanged token finite.
+fn log_mean_square(x: &Tensor) -> Result<Tensor> {
+    Ok((x.sqr()?.mean_keepdim(2)? + 1e-6)?.log()?)
 }
 
 /// Attention that keeps its keys and values. With `chosen` tokens, it attends to those that it kept for the rest.

@@ -90,6 +90,8 @@ pub struct TokenCache<'a> {
     model: &'a ClassModel,
     pub(crate) cacheable: usize,
     predictor: SideBlock,
+    /// False for a part from release 0.1, whose predictor is given only the state.
+    sees_cache: bool,
     repair: Experts,
     /// The predictor's mean score over time.
     mean_scores: Vec<f32>,
@@ -104,10 +106,17 @@ impl<'a> TokenCache<'a> {
     pub(crate) fn load(params: &Params, model: &'a ClassModel) -> Result<Self> {
         let (blocks, width) = (model.transformer().geometry().blocks, model.transformer().widths().hidden);
         require(blocks > 1, "the number of blocks", blocks, "at least 2 for TokenCache")?;
+        let sees_cache = params
+            .tensors()
+            .get("predictor.input.weight")
+            .is_none_or(|input| input.dims().get(1) != Some(&width));
+        let inputs =
+            width + if sees_cache { Memory::feature_width(model.transformer(), blocks - 1) } else { 0 };
         Ok(Self {
             model,
             cacheable: blocks - 1,
-            predictor: SideBlock::load(&params.at("predictor"), model, [width, blocks - 1], Start::Random)?,
+            predictor: SideBlock::load(&params.at("predictor"), model, [inputs, blocks - 1], Start::Random)?,
+            sees_cache,
             repair: Experts::load(&params.at("repair"), model, blocks - 1..blocks, &[1], REPAIR_RANK)?,
             mean_scores: params.get("mean_scores", &[TIME_BINS], Start::ZERO)?.to_vec1()?,
         })
@@ -128,9 +137,19 @@ impl<'a> TokenCache<'a> {
         })
     }
 
-    /// `[batch, tokens, blocks]`, before the sigmoid.
-    pub(crate) fn logits(&self, evaluation: &Evaluation<'_>, x: &Tensor) -> Result<Tensor> {
-        self.predictor.forward(&evaluation.embed(x)?, evaluation)
+    /// What the predictor is given of the state and the cache, `[batch, tokens, width]`.
+    pub(crate) fn inputs(&self, evaluation: &Evaluation<'_>, x: &Tensor, memory: &Memory) -> Result<Tensor> {
+        let embedded = evaluation.embed(x)?;
+        Ok(if self.sees_cache {
+            Tensor::cat(&[embedded, memory.features(evaluation, x)?], 2)?
+        } else {
+            embedded
+        })
+    }
+
+    /// The predictor's scores before the sigmoid, `[batch, tokens, blocks]`.
+    pub(crate) fn logits(&self, evaluation: &Evaluation<'_>, inputs: &Tensor) -> Result<Tensor> {
+        self.predictor.forward(inputs, evaluation)
     }
 
     /// The tokens that a cached step recomputes in each block.
@@ -144,12 +163,11 @@ impl<'a> TokenCache<'a> {
     ) -> Result<Vec<Chosen>> {
         let shape = [x.dim(0)?, self.cacheable, memory.updates[0].dim(1)?];
         let scores = match caching.choice {
-            TokenChoice::Learned => self.logits(evaluation, x)?.transpose(1, 2)?,
-            TokenChoice::Random => Seed(0).normal(Purpose::Choice, step, &shape, &Device::Cpu)?,
-            TokenChoice::Oracle => {
-                let (now, _) = Memory::fill(evaluation, x, self.cacheable)?;
-                (Tensor::stack(&now.updates, 1)? - Tensor::stack(&memory.updates, 1)?)?.sqr()?.sum(3)?
+            TokenChoice::Learned => {
+                self.logits(evaluation, &self.inputs(evaluation, x, memory)?)?.transpose(1, 2)?
             }
+            TokenChoice::Random => Seed(0).normal(Purpose::Choice, step, &shape, &Device::Cpu)?,
+            TokenChoice::Oracle => memory.staleness(evaluation, x)?.transpose(1, 2)?,
         };
         choose(&scores, caching.reuse)
     }

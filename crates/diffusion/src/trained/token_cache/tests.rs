@@ -1,5 +1,5 @@
-use super::memory::mixed;
 use super::*;
+use crate::rows::add_scaled;
 use crate::trained::testing::{gap, normal};
 use crate::{Guidance, Sampler, Schedule, Solver};
 
@@ -13,6 +13,16 @@ fn with_filled_cache(check: impl FnOnce(&TokenCache<'_>, Memory, &Tensor) -> Res
 
 fn at<'a>(cache: &TokenCache<'a>, time: f64) -> Result<Evaluation<'a>> {
     Evaluation::new(cache.model, &[2, 5], &[time; 2])
+}
+
+/// The paper's Eq. 6: every token is computed, and `[batch, tokens, blocks]` gates mix its
+/// update with the stored one.
+fn mixed(evaluation: &Evaluation<'_>, x: &Tensor, updates: &[Tensor], gates: &Tensor) -> Result<Tensor> {
+    updates.iter().enumerate().try_fold(evaluation.embed(x)?, |hidden, (block, update)| {
+        let reused = (&hidden + update)?;
+        let change = (evaluation.blocks(block..block + 1, hidden, None)? - &reused)?;
+        Ok((reused + change.broadcast_mul(&gates.narrow(2, block, 1)?)?)?)
+    })
 }
 
 fn at_random(cache: &TokenCache<'_>, reuse: f64) -> Result<Vec<Chosen>> {
@@ -73,6 +83,43 @@ fn repeating_a_full_step_gives_its_output_under_any_mask() -> Result<()> {
         for (keys, same) in [(Keys::Stored, true), (Keys::Fresh, true), (Keys::Recomputed, false)] {
             assert_eq!(gap(&memory.clone().refresh(&now, x, &chosen, keys)?, &full) < 1e-4, same, "{keys:?}");
         }
+        Ok(())
+    })
+}
+
+#[test]
+fn the_predictor_passes_over_tokens_that_were_just_recomputed_and_finds_the_stale_ones() -> Result<()> {
+    with_filled_cache(|untrained, mut memory, x| {
+        let cache = TokenCache::new(&Part::built_in(Kind::TokenCache)?, untrained.model)?;
+        let step = |x: &Tensor, time| add_scaled(x, 0.05, &at(&cache, time)?.whole(x, None)?);
+        let choice = |x: &Tensor, memory: &Memory, time, choice| {
+            cache.choose(
+                &at(&cache, time)?,
+                x,
+                memory,
+                Caching { reuse: 0.7, choice, ..Caching::default() },
+                0,
+            )
+        };
+        // The share of the first sample's pairs in `a` that are also in `b`. Chance gives 0.3.
+        let overlap = |a: &[Chosen], b: &[Chosen]| {
+            let shared =
+                a.iter().zip(b).map(|(a, b)| a.0[0].iter().filter(|token| b.0[0].contains(token)).count());
+            shared.sum::<usize>() as f64 / a.iter().map(Chosen::count).sum::<usize>() as f64
+        };
+        let x = step(x, 0.4)?;
+        let first = choice(&x, &memory, 0.45, TokenChoice::Learned)?;
+        let unrefreshed = memory.clone();
+        memory.refresh(&at(&cache, 0.45)?, &x, &first, Keys::Stored)?;
+        let x = step(&x, 0.45)?;
+        let second = choice(&x, &memory, 0.5, TokenChoice::Learned)?;
+        let repeated = overlap(&second, &first);
+        let repeated_if_stale = overlap(&choice(&x, &unrefreshed, 0.5, TokenChoice::Learned)?, &first);
+        let found = overlap(&second, &choice(&x, &memory, 0.5, TokenChoice::Oracle)?);
+        assert!(
+            repeated < 0.6 * repeated_if_stale && found > 0.5,
+            "{repeated}, {repeated_if_stale}, {found}"
+        );
         Ok(())
     })
 }

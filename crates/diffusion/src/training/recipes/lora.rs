@@ -11,7 +11,8 @@ use crate::trained::{Kind, TimestepLora, outlines};
 use crate::training::draws::Draws;
 
 const BATCH: usize = 3;
-const STEPS_OF_A_STAGE: usize = 120;
+/// The updates of each expert, of the routers, and of the rival.
+const STEPS_OF_A_STAGE: usize = 720;
 const RATE: f64 = 0.02;
 
 /// The scale and the number of each expert.
@@ -25,11 +26,10 @@ pub(super) fn stages(kind: Kind) -> Vec<Stage> {
         Stage::new(&name, &format!("experts.{scale}.{expert}."), STEPS_OF_A_STAGE, RATE)
     };
     let router = Stage::new("routers", "router.", STEPS_OF_A_STAGE, RATE / 4.0);
-    let all: Vec<Stage> = experts(Kind::TimestepLora).map(of_expert).chain([router]).collect();
     if kind == Kind::TimestepLora {
-        all
+        experts(kind).map(of_expert).chain([router]).collect()
     } else {
-        vec![Stage::new("LoRA", "experts.", all.len() * STEPS_OF_A_STAGE, RATE / 2.0)]
+        vec![Stage::new("LoRA", "experts.", STEPS_OF_A_STAGE, RATE / 2.0)]
     }
 }
 

@@ -1,6 +1,7 @@
 //! What each kind of part adds to the loop: its stages and its loss.
 
 mod accctr;
+mod efficient_vdit;
 mod free;
 mod lora;
 mod small;
@@ -18,7 +19,7 @@ use crate::trained::accctr::Extractor;
 use crate::trained::frozen::{TIME_BINS, sample_shape};
 use crate::trained::params::{Params, Tensors};
 use crate::trained::{
-    Deblurrer, Drafter, FusedModel, Kind, LatentModel, PyramidModel, TimestepLora, TokenCache,
+    Deblurrer, Drafter, FusedModel, Kind, LatentModel, PyramidModel, TimestepLora, TokenCache, VideoModel,
 };
 
 /// The frozen model that a part serves, and pictures like its own.
@@ -62,7 +63,7 @@ pub(super) trait Recipe {
     /// The loss of a stage on a batch that it draws.
     fn loss(&mut self, stage: usize, params: &Params, draws: &mut Draws) -> Result<Tensor>;
 
-    /// Constants of the part that are measured when a stage ends.
+    /// Tensors of the part that are set, not learned, when a stage ends.
     fn measure(&mut self, _stage: usize, _params: &Params, _draws: &mut Draws) -> Result<Tensors> {
         Ok(Tensors::new())
     }
@@ -90,7 +91,13 @@ pub(super) fn stages(kind: Kind) -> Vec<Stage> {
         Kind::Free => vec![Stage::new("drafter", "drafter.", 2000, 0.003)],
         Kind::TimestepLora | Kind::PlainLora => lora::stages(kind),
         Kind::AccCtr | Kind::AccCtrPlain | Kind::AccCtrStep => whole("extractor", 1000, 0.01),
+        Kind::EfficientVdit => efficient_vdit::stages(),
     }
+}
+
+/// The total of steps that an earlier release took by default, where that differs. Its checkpoints still resume.
+pub(super) fn former_steps(kind: Kind) -> Option<usize> {
+    (kind == Kind::TimestepLora).then_some(720)
 }
 
 /// Building a network from empty weights makes them.
@@ -114,6 +121,9 @@ pub(super) fn first_weights(kind: Kind, model: Option<&ClassModel>, seed: Seed) 
         Kind::AccCtr | Kind::AccCtrPlain | Kind::AccCtrStep => {
             model().and_then(|_| Extractor::load(&params)).map(drop)
         }
+        Kind::EfficientVdit => {
+            efficient_vdit::MODELS.iter().try_for_each(|&model| VideoModel::load(&params, model).map(drop))
+        }
     }?;
     Ok(params.tensors())
 }
@@ -135,6 +145,7 @@ pub(super) fn of<'a>(
         Kind::Latent | Kind::FuseBatchLatent => Box::new(small::Latent(kind)),
         Kind::Pyramid | Kind::PyramidFlat | Kind::PyramidVideo => Box::new(small::Pyramidal(kind)),
         Kind::Bridge => Box::new(small::Deblurring),
+        Kind::EfficientVdit => Box::new(efficient_vdit::Distilling),
         Kind::TokenCache => Box::new(token_cache::Gating::new(base()?, seed, stages)),
         Kind::Free => Box::new(free::Drafting::new(base()?, seed, stages[0].steps)),
         Kind::TimestepLora | Kind::PlainLora => Box::new(lora::Outlining { base: base()?, kind }),

@@ -123,8 +123,18 @@ fn the_autoencoder_tiles_as_diffusers_does() -> Result<()> {
     let folder = cases::folder();
     let case = cases::load(&folder, "dev");
     let autoencoder = FluxPipeline::open(folder.join("dev"), &Device::Cpu)?.autoencoder()?.tiled(16)?;
-    assert_matches("tiled decoding", &autoencoder.reconstruct(&case["latents"])?, &case["tiled_decoded"], 1e-3);
-    assert_matches("tiled encoding", &autoencoder.posterior(&case["images"])?.mean, &case["tiled_encoded"], 1e-3);
+    assert_matches(
+        "tiled decoding",
+        &autoencoder.reconstruct(&case["latents"])?,
+        &case["tiled_decoded"],
+        1e-3,
+    );
+    assert_matches(
+        "tiled encoding",
+        &autoencoder.posterior(&case["images"])?.mean,
+        &case["tiled_encoded"],
+        1e-3,
+    );
     Ok(())
 }
 
@@ -162,7 +172,8 @@ fn every_component_applies_each_spelling_of_a_scale_and_names_an_unknown_one() {
             let scale = Tensor::full(4f32, weights[&name].dims()[0], &Device::Cpu).unwrap();
             weights.insert(name.clone(), (&weights[&name] / 4.0).unwrap());
             weights.insert(scale_name.clone(), scale);
-            candle_core::safetensors::save(&weights, copy.path().join(format!("model/{file}.safetensors"))).unwrap();
+            candle_core::safetensors::save(&weights, copy.path().join(format!("model/{file}.safetensors")))
+                .unwrap();
             if spelling == "weight_factor" {
                 assert_fails(copy.path(), &format!("{flags} --prompt x"), &scale_name);
             } else {

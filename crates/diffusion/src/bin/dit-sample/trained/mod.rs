@@ -38,6 +38,8 @@ pub enum Command {
     Pyramid(small::PyramidArgs),
     /// Sharpen blurred shapes with a bridge
     Bridge(small::BridgeArgs),
+    /// Draw videos with a model that is distilled into four steps and tile masks
+    EfficientVdit(small::EfficientVditArgs),
 }
 
 impl Command {
@@ -52,6 +54,7 @@ impl Command {
             Self::Latent(args) => args.common.report(|| args.draw()),
             Self::Pyramid(args) => args.common.report(|| args.draw()),
             Self::Bridge(args) => args.common.report(|| args.draw()),
+            Self::EfficientVdit(args) => args.common.report(|| args.draw()),
         }
     }
 }

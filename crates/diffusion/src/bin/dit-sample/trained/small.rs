@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use candle_core::Tensor;
 use dit_kernels_diffusion::trained::{
-    Deblurrer, FuseBatch, FusedModel, JumpNoise, Kind, LatentModel, PyramidModel, PyramidSampler, SHAPES,
+    Deblurrer, Distillation, FuseBatch, FusedModel, JumpNoise, Kind, LatentModel, PyramidModel,
+    PyramidSampler, SHAPES, VideoModel,
 };
 use dit_kernels_diffusion::training::Pictures;
 use dit_kernels_diffusion::{Autoencoder, Sampler, Schedule, Solver};
@@ -153,14 +154,76 @@ impl PyramidArgs {
             return Ok(Drawn::of(model.pictures(&self.classes.shapes(self.common.count)?, &sampler)?));
         };
         let mut outcome = model(Kind::PyramidVideo)?.videos(self.common.count, frames, &sampler)?;
-        // Each video becomes a strip, with a grey line after each frame.
-        let strips = Tensor::cat(&outcome.sample.pad_with_zeros(3, 0, 1)?.chunk(frames, 1)?, 3)?
-            .pad_with_zeros(2, 0, 1)?;
-        outcome.sample = strips
-            .upsample_nearest2d(ZOOM * strips.dim(2)?, ZOOM * strips.dim(3)?)?
-            .pad_with_zeros(3, 0, 16)?;
+        outcome.sample = strips(&outcome.sample)?;
         Ok(Drawn::of(outcome))
     }
+}
+
+/// Each of `[videos, frames, height, width]` as one enlarged picture, with a grey line after each frame.
+fn strips(videos: &Tensor) -> Result<Tensor> {
+    let frames = videos.pad_with_zeros(3, 0, 1)?.chunk(videos.dim(1)?, 1)?;
+    let strips = Tensor::cat(&frames, 3)?.pad_with_zeros(2, 0, 1)?;
+    Ok(strips.upsample_nearest2d(ZOOM * strips.dim(2)?, ZOOM * strips.dim(3)?)?.pad_with_zeros(3, 0, 16)?)
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum StageName {
+    /// The flow that is distilled
+    Teacher,
+    /// After consistency distillation
+    Consistent,
+    /// That under the tile masks, with no more training
+    Masked,
+    /// After distillation into the tile masks
+    Sparse,
+}
+
+#[derive(clap::Args)]
+pub struct EfficientVditArgs {
+    #[command(flatten)]
+    pub common: Common,
+    /// The model to draw with
+    #[arg(long, value_enum, default_value_t = StageName::Sparse)]
+    stage: StageName,
+    /// The teacher's number of Euler steps; the other models take 4 [default: 20]
+    #[arg(long)]
+    steps: Option<usize>,
+}
+
+impl EfficientVditArgs {
+    pub(super) fn draw(&self) -> Result<Drawn> {
+        let distillation = match self.stage {
+            StageName::Teacher => Distillation::Teacher,
+            StageName::Consistent => Distillation::Consistent,
+            StageName::Masked => Distillation::Masked,
+            StageName::Sparse => Distillation::Sparse,
+        };
+        let is_teacher = self.stage == StageName::Teacher;
+        let steps = self.steps.unwrap_or(if is_teacher { 20 } else { VideoModel::SEGMENTS });
+        ensure!(
+            is_teacher || steps == VideoModel::SEGMENTS,
+            "--steps {steps} needs --stage teacher: the other models are distilled for {} steps",
+            VideoModel::SEGMENTS
+        );
+        let mut model = VideoModel::new(&self.common.part(Kind::EfficientVdit, None)?, distillation)?;
+        let noise = self.common.noise(&[
+            self.common.count,
+            VideoModel::FRAMES,
+            VideoModel::SIDE,
+            VideoModel::SIDE,
+        ])?;
+        let mut outcome = euler(&mut model, &noise, steps, 1.0)?;
+        outcome.sample = strips(&outcome.sample)?;
+        Ok(Drawn::of(outcome).noting(format_args!("{:.0}% of their attention", 100.0 * model.density()?)))
+    }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LastStep {
+    /// To the model's clean estimate
+    Clean,
+    /// The paper's Euler step, which leaves some noise
+    Euler,
 }
 
 #[derive(clap::Args)]
@@ -173,6 +236,9 @@ pub struct BridgeArgs {
     /// A blurred 16×16 picture [default: blurred random shapes]
     #[arg(long, value_name = "PNG")]
     input: Option<PathBuf>,
+    /// How the last step is taken
+    #[arg(long, value_enum, value_name = "STEP", default_value_t = LastStep::Clean)]
+    last_step: LastStep,
 }
 
 impl BridgeArgs {
@@ -184,7 +250,11 @@ impl BridgeArgs {
                 Deblurrer::blur(&Pictures::shapes(Deblurrer::SIDE)?.sample(common.seed(), common.count)?.0)?
             }
         };
-        let sampler = Sampler::new(Solver::Bridge, Schedule::uniform(self.steps)?).noise(common.seed());
+        let solver = match self.last_step {
+            LastStep::Clean => Solver::BridgeDenoised,
+            LastStep::Euler => Solver::Bridge,
+        };
+        let sampler = Sampler::new(solver, Schedule::uniform(self.steps)?).noise(common.seed());
         Ok(Drawn::of(sampler.run(&mut model.denoiser(&blurred)?, &blurred)?).after(blurred))
     }
 }
