@@ -53,7 +53,8 @@ fn main() -> Result<()> {
         eprintln!("timing {name}");
         let mut runner = Runner::new(&model, prompt.clone()).attention(|_| choice.clone());
         let mut step = |step: usize| {
-            let (x, started) = (noise(3 + step as u64, &LATENTS)?, Instant::now());
+            let x = noise(3 + step as u64, &LATENTS)?;
+            let started = Instant::now();
             runner.predict(&x, &Query::new(&[0.9], &[0]).with_step(step))?;
             anyhow::Ok(started.elapsed().as_secs_f64())
         };

@@ -1,4 +1,7 @@
 //! Diffusion bridges: processes pinned to a clean sample at time 0 and to a given one at time 1.
+//!
+//! Paper: Wang et al., "An Ordinary Differential Equation Sampler with Stochastic Start for Diffusion Bridge Models",
+//! Eq. 9 (the probability-flow ODE) and Eq. 11 (the score).
 
 use crate::error::{Result, require, require_positive};
 
@@ -8,7 +11,7 @@ use crate::error::{Result, require, require_positive};
 pub enum Bridge {
     /// `f = 0`, and a constant `g`.
     Brownian {
-        /// `g`.
+        /// The diffusion coefficient `g`.
         volatility: f64,
     },
     /// `f = −β/2` and `g² = β`, with β linear in time.
@@ -45,7 +48,8 @@ type Combination = [f64; 3];
 impl Bridge {
     /// The law at time `t`, from 0 to 1.
     pub fn kernel(self, t: f64) -> BridgeKernel {
-        let (now, end) = (self.base(t), self.base(1.0));
+        let now = self.base(t);
+        let end = self.base(1.0);
         let r = now.rho_squared / end.rho_squared;
         BridgeKernel {
             given: r * now.alpha / end.alpha,
@@ -71,7 +75,9 @@ impl Bridge {
 
     /// The slope of the probability-flow ODE, strictly between the two ends.
     pub(crate) fn slope(self, t: f64) -> Combination {
-        let (base, score, pull) = (self.base(t), self.score(t), self.pull(t));
+        let base = self.base(t);
+        let score = self.score(t);
+        let pull = self.pull(t);
         let mut slope = [0, 1, 2].map(|term| base.diffusion_squared * (pull[term] - score[term] / 2.0));
         slope[0] += base.drift;
         slope
@@ -84,7 +90,8 @@ impl Bridge {
 
     /// The drift towards the given sample that pins the process.
     fn pull(self, t: f64) -> Combination {
-        let (now, end) = (self.base(t), self.base(1.0));
+        let now = self.base(t);
+        let end = self.base(1.0);
         let variance = now.alpha.powi(2) * (end.rho_squared - now.rho_squared);
         [-1.0, now.alpha / end.alpha, 0.0].map(|weight| weight / variance)
     }
@@ -98,7 +105,8 @@ impl Bridge {
             Self::VariancePreserving { beta_min, beta_max } => {
                 let beta = beta_min + (beta_max - beta_min) * t;
                 let integral = (beta_min + beta) * t / 2.0;
-                let (alpha, rho_squared) = ((-integral / 2.0).exp(), integral.exp_m1());
+                let alpha = (-integral / 2.0).exp();
+                let rho_squared = integral.exp_m1();
                 Base { drift: -beta / 2.0, diffusion_squared: beta, alpha, rho_squared }
             }
         }

@@ -8,9 +8,9 @@ use crate::process::Convention;
 /// One of the two evaluations that guidance combines.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Branch {
-    /// With the prompt.
+    /// The evaluation with the prompt.
     Conditional,
-    /// With the empty or negative prompt.
+    /// The evaluation with the empty or negative prompt.
     Unconditional,
 }
 
@@ -111,7 +111,7 @@ pub struct Run<'a> {
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```
 pub trait Denoiser {
-    /// Its time and output.
+    /// What the model's time means, and what it predicts.
     fn convention(&self) -> Convention;
 
     /// Its prediction for the noisy batch `x`, with the shape and type of `x`.

@@ -1,4 +1,6 @@
 //! Flow matching in an autoencoder's latent space, and conditioning by extra channels.
+//!
+//! Paper: Dao et al., "Flow Matching in Latent Space", Eqs. 8–9 (the loss) and Section 4.2 (conditions).
 
 use candle_core::{DType, Tensor};
 
@@ -18,10 +20,10 @@ pub struct Posterior {
 
 /// A frozen autoencoder. Images and latents are `[batch, channels, height, width]`, and images lie in −1..1.
 pub trait Autoencoder {
-    /// The encoder alone.
+    /// Runs the encoder, without the shift and the scale.
     fn posterior(&self, images: &Tensor) -> Result<Posterior>;
 
-    /// The decoder alone.
+    /// Runs the decoder on latents whose scale and shift have been undone.
     fn reconstruct(&self, unscaled: &Tensor) -> Result<Tensor>;
 
     /// The factor that brings the latents to about unit variance.
@@ -75,17 +77,17 @@ pub struct Conditioned<D> {
 }
 
 impl<D: Denoiser> Conditioned<D> {
-    /// With `channels` as they are, such as a layout's features: one row a sample, at the size of the latents.
+    /// Conditions `model` on `channels` as they are, such as a layout's features: one row a sample, at the size of the latents.
     pub fn new(model: D, channels: Tensor) -> Self {
         Self { model, channels }
     }
 
-    /// With the latents of `images`.
+    /// Conditions `model` on the latents of `images`.
     pub fn on_image(model: D, autoencoder: &dyn Autoencoder, images: &Tensor) -> Result<Self> {
         Ok(Self::new(model, autoencoder.encode(images, None)?))
     }
 
-    /// For inpainting: with the latents of the masked `images`, then the mask at their size.
+    /// For inpainting: conditions `model` on the latents of the masked `images`, then the mask at their size.
     ///
     /// `mask` is `[batch, 1, height, width]`, with 1 where the image is to be filled in and 0 where it is known.
     pub fn on_mask(model: D, autoencoder: &dyn Autoencoder, images: &Tensor, mask: &Tensor) -> Result<Self> {
@@ -104,7 +106,8 @@ impl<D: Denoiser> Denoiser for Conditioned<D> {
     }
 
     fn predict(&mut self, x: &Tensor, query: &Query<'_>) -> Result<Tensor> {
-        let ((_, channels, height, width), (rows, extra, ..)) = (x.dims4()?, self.channels.dims4()?);
+        let (_, channels, height, width) = x.dims4()?;
+        let (rows, extra, ..) = self.channels.dims4()?;
         let samples = query.samples.iter().map(|sample| sample + 1).fold(rows, usize::max);
         require_shape("the condition's shape", self.channels.dims(), &[samples, extra, height, width])?;
         let condition = select_rows(&self.channels, query.samples)?.to_dtype(x.dtype())?;

@@ -14,6 +14,18 @@
 //! assert_eq!(outcome.evaluations, 14.0);
 //! # Ok::<(), dit_kernels_diffusion::Error>(())
 //! ```
+//!
+//! # Terms
+//!
+//! | Here | In the literature |
+//! |---|---|
+//! | level, noise level | k-diffusion's σ. For a flow, the weight `s` of the noise in `(1 − s) · data + s · noise` |
+//! | slope | The derivative of the state by the level: k-diffusion's `d`, and a flow's velocity |
+//! | clean estimate | The predicted x₀, k-diffusion's `denoised` |
+//! | evaluation | One function evaluation (NFE) on one sample. Each guidance branch counts |
+//! | round | A batch of evaluations that must wait for the one before |
+//! | [part](trained::Part) | The trained weights of one method: an adapter, or a whole small model |
+//! | [rehearsal](FluxPipeline::rehearsal) | A dry run, which checks settings without loading weights |
 
 mod autodiff;
 mod bridge;

@@ -39,8 +39,10 @@ pub enum Prediction {
     /// The derivative of the state by the model's time; for [`Process::Ddpm`], `α · noise − σ · data`.
     Velocity,
     /// The noise in the state.
+    #[doc(alias = "epsilon")]
     Noise,
     /// The clean sample.
+    #[doc(alias = "x0", alias = "denoised")]
     Clean,
 }
 
@@ -63,7 +65,8 @@ pub struct Betas {
 impl Betas {
     /// From the variance added at each training step.
     pub fn new(betas: impl IntoIterator<Item = f64>) -> Result<Self> {
-        let (mut levels, mut alpha_squared) = (Vec::new(), 1.0);
+        let mut levels = Vec::new();
+        let mut alpha_squared = 1.0;
         for beta in betas {
             require(beta > 0.0 && beta < 1.0, "a beta", beta, "a number between 0 and 1")?;
             alpha_squared *= 1.0 - beta;
@@ -98,7 +101,8 @@ impl Betas {
     /// The training step at `level`, interpolated in its logarithm and held within the trained range.
     fn time(&self, level: f64) -> f64 {
         let above = self.levels.partition_point(|&trained| trained <= level).clamp(1, self.levels.len() - 1);
-        let (low, high) = (self.levels[above - 1], self.levels[above]);
+        let low = self.levels[above - 1];
+        let high = self.levels[above];
         (above - 1) as f64 + ((level / low).ln() / (high / low).ln()).clamp(0.0, 1.0)
     }
 }
@@ -114,7 +118,7 @@ impl Process {
         if matches!(self, Self::Flow(_)) { 1.0 - level } else { 1.0 }
     }
 
-    /// The model's state over the solver's.
+    /// The factor that turns a solver's state into the model's input: k-diffusion's `c_in`.
     pub(crate) fn input_scale(&self, level: f64) -> f64 {
         if matches!(self, Self::Ddpm(_)) { level.hypot(1.0).recip() } else { 1.0 }
     }

@@ -38,8 +38,9 @@ pub struct Outcome {
     /// The state at the schedule's last level.
     pub sample: Tensor,
     /// Evaluations of the model per sample, each guidance branch counted.
+    #[doc(alias = "NFE")]
     pub evaluations: f64,
-    /// The slopes that had to be computed one after another.
+    /// The batches of evaluations that had to be computed one after another.
     pub rounds: usize,
     /// For FlowCast, the steps at which each sample took a new velocity. Otherwise empty.
     pub anchors: Vec<Vec<usize>>,
@@ -73,8 +74,8 @@ impl Sampler {
 
     /// Adds `strength` times the start to each state in the last `share` of the steps, but not to the result.
     ///
-    /// This is a bias, meant to restore texture under [`EncoderPropagation`](crate::EncoderPropagation). The paper
-    /// has 0.003 and 0.5, for 50 steps.
+    /// This is a bias, meant to restore texture under [`EncoderPropagation`](crate::EncoderPropagation). Section 3.3
+    /// of its paper has 0.003 and 0.5, for 50 steps.
     pub fn prior_injection(self, strength: f64, share: f64) -> Self {
         Self { injection: Some((strength, share)), ..self }
     }
@@ -115,7 +116,8 @@ impl Sampler {
 
     /// The strength of prior noise injection after `step`, if there is any.
     fn injection_after(&self, step: usize) -> Option<f64> {
-        let (steps, (strength, share)) = (self.schedule.steps(), self.injection?);
+        let steps = self.schedule.steps();
+        let (strength, share) = self.injection?;
         let left = steps - 1 - step;
         (left > 0 && (left as f64) < share * steps as f64).then_some(strength)
     }
@@ -148,8 +150,11 @@ impl Sampler {
     }
 
     fn solve(&self, walk: &mut Walk<'_>) -> Result<(Tensor, Vec<Vec<usize>>)> {
-        let (y, convention) = (walk.guided.model.start.clone(), walk.guided.model.convention.clone());
-        let (schedule, process, noise) = (&self.schedule, &convention.process, &*self.noise);
+        let y = walk.guided.model.start.clone();
+        let convention = walk.guided.model.convention.clone();
+        let schedule = &self.schedule;
+        let process = &convention.process;
+        let noise = &*self.noise;
         let end = match self.solver {
             Solver::Euler => euler(walk, y, schedule),
             Solver::Midpoint => midpoint(walk, y, schedule),
@@ -183,7 +188,8 @@ struct Walk<'a> {
 impl Field for Walk<'_> {
     fn slopes(&mut self, y: &Tensor, rows: &Rows) -> Result<Tensor> {
         let schedule = &self.sampler.schedule;
-        let (from, to) = (schedule.levels()[rows.step], schedule.levels()[rows.step + 1]);
+        let from = schedule.levels()[rows.step];
+        let to = schedule.levels()[rows.step + 1];
         let within_step = ((from - rows.levels[0]) / (from - to)).clamp(0.0, 1.0);
         (self.observer)(Event::Progress((rows.step as f64 + within_step) / schedule.steps() as f64));
         self.rounds += 1;

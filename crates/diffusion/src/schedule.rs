@@ -1,4 +1,7 @@
 //! Schedules: falling noise levels, walked by index.
+//!
+//! The rational and the sigmoid grid are Eq. 4 of Zhuo et al., "Lumina-Next". Karras' levels are Eq. 5 of Karras et
+//! al., "Elucidating the Design Space of Diffusion-Based Generative Models".
 
 use crate::error::{Error, Result, require, require_fraction, require_positive};
 use crate::process::{Betas, evenly_spaced};
@@ -15,6 +18,7 @@ const MAX_STEPS: usize = 1_000_000;
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```
 #[derive(Debug, Clone, PartialEq)]
+#[doc(alias = "sigmas", alias = "timesteps")]
 pub struct Schedule {
     levels: Vec<f64>,
 }
@@ -144,6 +148,7 @@ impl Schedule {
     }
 
     /// Step `i` goes from level `i` to level `i + 1`.
+    #[doc(alias = "sigmas")]
     pub fn levels(&self) -> &[f64] {
         &self.levels
     }

@@ -125,7 +125,8 @@ impl<'a> Arena<'a> {
             Table::new(&["Method", "Passes", "Rounds", "Seconds", "Error", "Best rival", "Its error"]);
         for (name, trial) in trials {
             let Trial { passes, rounds, seconds, .. } = *trial;
-            let (error, rival) = (self.error(trial)?, self.rival(passes)?);
+            let error = self.error(trial)?;
+            let rival = self.rival(passes)?;
             table.line(&format!("| {name} | {passes:.0} | {rounds} | {seconds:.1} | {error:.4} | {rival} |"));
         }
         Ok(table)

@@ -22,7 +22,8 @@ impl Table {
 
     pub fn publish(&self, page: &str, name: &str) -> Result<()> {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs").join(page);
-        let (text, marker) = (std::fs::read_to_string(&path)?, format!("<!-- {name} -->\n"));
+        let text = std::fs::read_to_string(&path)?;
+        let marker = format!("<!-- {name} -->\n");
         let (before, rest) = text.split_once(&marker).with_context(|| format!("{page} has no {marker}"))?;
         let (_, after) = rest.split_once(&marker).with_context(|| format!("{page} has only one {marker}"))?;
         Ok(std::fs::write(path, [before, &marker, &self.0, &marker, after].concat())?)

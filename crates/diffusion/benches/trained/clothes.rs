@@ -54,13 +54,15 @@ pub fn token_cache() -> Result<Table> {
 }
 
 pub fn free() -> Result<Table> {
-    let (clothes, schedule) = (Clothes::new(vec![0, 7, 8])?, Schedule::uniform(100)?);
+    let clothes = Clothes::new(vec![0, 7, 8])?;
+    let schedule = Schedule::uniform(100)?;
     let mut table =
         Table::new(&["run", "drafts", "kept", "steps a round", "passes", "of the drafter", "ms a sample"]);
     let drafter =
         |weights| Ok::<_, anyhow::Error>(Drafter::new(&clothes.part(weights, Kind::Free)?, &clothes.model)?);
-    let (trained, untrained, repeating) =
-        (drafter(Trained)?, drafter(Untrained)?, Drafter::repeating(&clothes.model));
+    let trained = drafter(Trained)?;
+    let untrained = drafter(Untrained)?;
+    let repeating = Drafter::repeating(&clothes.model);
     for (name, drafter, drafts, relaxed) in [
         ("plain DDPM", &repeating, 0, false),
         ("FREE", &trained, 2, false),
@@ -71,11 +73,15 @@ pub fn free() -> Result<Table> {
         ("FREE, untrained", &untrained, 4, false),
     ] {
         let mut free = Free::new(schedule.clone(), SEED);
-        (free.drafts, free.relaxation) = (drafts, relaxed.then(|| drafter.relaxation(&schedule)));
-        let (started, run) = (ProcessTime::now(), clothes.speculate(drafter, &free)?);
+        free.drafts = drafts;
+        free.relaxation = relaxed.then(|| drafter.relaxation(&schedule));
+        let started = ProcessTime::now();
+        let run = clothes.speculate(drafter, &free)?;
         let milliseconds = 1e3 * started.elapsed().as_secs_f64() / clothes.labels.len() as f64;
-        let (kept, stride) = (100.0 * run.acceptance, schedule.steps() as f64 / run.rounds);
-        let (target, drafted) = (run.evaluations, run.drafter_evaluations);
+        let kept = 100.0 * run.acceptance;
+        let stride = schedule.steps() as f64 / run.rounds;
+        let target = run.evaluations;
+        let drafted = run.drafter_evaluations;
         table.line(&format!("| {name} | {drafts} | {kept:.0}% | {stride:.2} | {target:.0} | {drafted:.0} | {milliseconds:.0} |"));
     }
     Ok(table)
@@ -83,7 +89,8 @@ pub fn free() -> Result<Table> {
 
 pub fn lora() -> Result<Table> {
     let (pictures, labels) = held_out(64)?;
-    let (many, few) = (Clothes::new(labels)?, Clothes::new(vec![0, 7])?);
+    let many = Clothes::new(labels)?;
+    let few = Clothes::new(vec![0, 7])?;
     let mut table = table_of(&["0 to ¼", "¼ to ½", "½ to ¾", "¾ to 1", "mean"]);
     for (name, weights, kind, routed) in [
         ("**TimeStep Master**, 720 updates an expert", Trained, Kind::TimestepLora, true),
@@ -105,10 +112,10 @@ pub fn lora() -> Result<Table> {
 pub fn accctr() -> Result<Table> {
     const CONDITIONS: usize = 6;
     let (real, _) = held_out(5000 + CONDITIONS)?;
-    let (pictures, real) =
-        (real.narrow(0, 0, CONDITIONS)?.repeat((2, 1, 1, 1))?, real.narrow(0, CONDITIONS, 5000)?);
-    let (clothes, mut table) =
-        (Clothes::new(vec![0; 2 * CONDITIONS])?, table_of(&["edge error", "nearest picture", "diversity"]));
+    let pictures = real.narrow(0, 0, CONDITIONS)?.repeat((2, 1, 1, 1))?;
+    let real = real.narrow(0, CONDITIONS, 5000)?;
+    let clothes = Clothes::new(vec![0; 2 * CONDITIONS])?;
+    let mut table = table_of(&["edge error", "nearest picture", "diversity"]);
     let mut add = |name: &str, weights, kind, corrections, reprojection, rates: &[f64]| {
         let mut runs = Vec::new();
         for &rate in rates {

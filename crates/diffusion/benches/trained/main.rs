@@ -59,7 +59,8 @@ fn row(table: &mut Table, name: &str, measures: &[f32], trial: Option<&Trial>) {
 
 /// The root-mean-square distance of a picture from the nearest of `real`, averaged over the batch.
 fn nearest(pictures: &Tensor, real: &Tensor) -> Result<f32> {
-    let (pictures, real) = (pictures.flatten_from(1)?, real.flatten_from(1)?);
+    let pictures = pictures.flatten_from(1)?;
+    let real = real.flatten_from(1)?;
     let gaps = (pictures.matmul(&real.t()?)? * -2.0)?.broadcast_add(&real.sqr()?.sum(1)?)?;
     let squares = (gaps.min(1)? + pictures.sqr()?.sum(1)?)?.relu()?;
     Ok((squares / real.dim(1)? as f64)?.sqrt()?.mean(0)?.to_scalar()?)

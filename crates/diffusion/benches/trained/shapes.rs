@@ -35,11 +35,11 @@ impl Judge {
         of_real: impl Fn(&Tensor) -> Result<Vec<f32>>,
     ) -> Result<Self> {
         let shapes = Pictures::shapes(side)?;
-        let ((pictures, labels), (many, _)) =
-            (shapes.sample(Seed(1), SAMPLES)?, shapes.sample(Seed(2), 20_000)?);
+        let (pictures, labels) = shapes.sample(Seed(1), SAMPLES)?;
+        let (many, _) = shapes.sample(Seed(2), 20_000)?;
         let table = table_of(&[&["SWD", "nearest shape"], more_measures].concat());
-        let (mut judge, (others, _)) =
-            (Self { pictures, labels, many, table }, shapes.sample(Seed(3), SAMPLES)?);
+        let mut judge = Self { pictures, labels, many, table };
+        let (others, _) = shapes.sample(Seed(3), SAMPLES)?;
         judge.line("real shapes", &others, &of_real(&others)?, None)?;
         Ok(judge)
     }
@@ -57,7 +57,8 @@ impl Judge {
 
 pub fn fusebatch() -> Result<Table> {
     const SCHEDULED: [Kind; 3] = [Kind::FuseBatch4, Kind::FuseBatch2, Kind::FuseBatch1];
-    let (mut judge, start) = (Judge::new(8, &["leak"], |_| Ok(vec![0.0]))?, noise(SAMPLES, 8)?);
+    let mut judge = Judge::new(8, &["leak"], |_| Ok(vec![0.0]))?;
+    let start = noise(SAMPLES, 8)?;
     // The same start, but for the second slot of every four.
     let quartered = |x: &Tensor| x.narrow(0, 0, 64)?.reshape((16, 4, 64))?.chunk(4, 1);
     let mut slots = quartered(&start)?;
@@ -172,9 +173,11 @@ pub fn video() -> Result<Table> {
 /// The same random start, then one call a step that keeps the state's own noise.
 fn first_order(blurred: &Tensor, steps: usize, seed: Seed) -> Result<Trial> {
     let model = Deblurrer::new(&Part::built_in(Kind::Bridge)?)?;
-    let (mut denoiser, samples) = (model.denoiser(blurred)?, Vec::from_iter(0..SAMPLES));
+    let mut denoiser = model.denoiser(blurred)?;
+    let samples = Vec::from_iter(0..SAMPLES);
     timed(|| {
-        let (mut x, mut noise) = (blurred.clone(), seed.step_noise(0, blurred)?);
+        let mut x = blurred.clone();
+        let mut noise = seed.step_noise(0, blurred)?;
         for step in 0..steps {
             let [from, to] = [step, step + 1].map(|done| 1.0 - done as f64 / steps as f64);
             let clean = denoiser.predict(&x, &Query::new(&[from; SAMPLES], &samples))?;
@@ -219,7 +222,8 @@ pub fn efficient_vdit() -> Result<Table> {
     const VIDEOS: usize = 96;
     const SEGMENTS: usize = VideoModel::SEGMENTS;
     let real = |seed, count| Pictures::moving_dots(Seed(seed), count, VideoModel::FRAMES, VideoModel::SIDE);
-    let (few, many) = (real(1, VIDEOS)?, real(2, 5000)?);
+    let few = real(1, VIDEOS)?;
+    let many = real(2, 5000)?;
     let run = |distillation, steps| trials::distilled(Trained, distillation, VIDEOS, steps);
     let reference = run(Distillation::Teacher, (Midpoint, 10))?;
     let mut table = table_of(&["error", "SWD", "nearest video", "acceleration", "attention kept"]);

@@ -126,8 +126,8 @@ pub fn pyramid(weights: Weights, kind: Kind, labels: &[usize], sampler: PyramidS
 
 /// Videos of four frames. Without `history`, each frame is drawn as if it were the first.
 pub fn videos(weights: Weights, count: usize, history: bool) -> Result<Trial> {
-    let (model, sampler) =
-        (PyramidModel::new(&weights.part(Kind::PyramidVideo, None)?)?, PyramidSampler::new(6, SEED));
+    let model = PyramidModel::new(&weights.part(Kind::PyramidVideo, None)?)?;
+    let sampler = PyramidSampler::new(6, SEED);
     let runs = if history { 1 } else { PyramidModel::FRAMES };
     timed(|| {
         let outcome = model.videos(count * runs, PyramidModel::FRAMES / runs, &sampler)?;
@@ -152,7 +152,8 @@ pub fn distilled(
 
 /// The mean length, in pixels, of the first and the second difference of each video's centre of brightness.
 pub fn speed_and_acceleration(videos: &Tensor) -> Result<[f32; 2]> {
-    let (ink, places) = ((videos + 1.0)?.sqr()?, Tensor::arange(0.0, videos.dim(3)? as f32, &Device::Cpu)?);
+    let ink = (videos + 1.0)?.sqr()?;
+    let places = Tensor::arange(0.0, videos.dim(3)? as f32, &Device::Cpu)?;
     let centre = |across: usize| ink.sum(across)?.broadcast_mul(&places)?.sum(2)? / ink.sum((2, 3))?;
     let difference = |x: &Tensor| x.narrow(1, 1, x.dim(1)? - 1)? - x.narrow(1, 0, x.dim(1)? - 1)?;
     let velocity = difference(&Tensor::stack(&[centre(2)?, centre(3)?], 2)?)?;
@@ -238,8 +239,8 @@ impl Clothes {
         settings: &AccCtr,
         pictures: &Tensor,
     ) -> Result<(Trial, f32)> {
-        let (extractor, condition) =
-            (Extractor::new(&self.part(weights, kind)?, &self.model)?, edges(pictures)?);
+        let extractor = Extractor::new(&self.part(weights, kind)?, &self.model)?;
+        let condition = edges(pictures)?;
         let trial = timed(|| {
             Ok(counted(settings.run(
                 &mut self.model.runner(&self.labels)?,

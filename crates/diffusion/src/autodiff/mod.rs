@@ -71,9 +71,10 @@ fn shaped_like(values: Vec<f32>, like: &Tensor) -> Result<Tensor> {
     Tensor::from_vec(values, like.shape(), like.device())
 }
 
-/// In lanes, so that it vectorises.
+/// A dot product with eight partial sums, so that it vectorises.
 fn dot(a: &[f32], b: &[f32]) -> f32 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let (a, a_rest) = a.as_chunks::<8>();
+    let (b, b_rest) = b.as_chunks::<8>();
     let mut lanes = [0.0; 8];
     for (a, b) in a.iter().zip(b) {
         lanes = std::array::from_fn(|lane| lanes[lane] + a[lane] * b[lane]);
@@ -85,8 +86,9 @@ fn dot(a: &[f32], b: &[f32]) -> f32 {
 pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     let inputs: Vec<&Tensor> = [x, weight].into_iter().chain(bias).collect();
     let wanted = [x.track_op(), weight.track_op(), bias.is_some_and(Tensor::track_op)];
-    let (rows, weight, shape) =
-        (x.detach().reshape(((), x.dim(D::Minus1)?))?, weight.detach(), x.shape().clone());
+    let rows = x.detach().reshape(((), x.dim(D::Minus1)?))?;
+    let weight = weight.detach();
+    let shape = x.shape().clone();
     let mut output = rows.matmul(&weight.t()?)?;
     if let Some(bias) = bias {
         output = output.broadcast_add(&bias.detach())?;
@@ -105,7 +107,8 @@ pub(crate) fn linear(x: &Tensor, weight: &Tensor, bias: Option<&Tensor>) -> Resu
 
 /// Divides the last axis by its root mean square, after taking out its mean if `centred`.
 pub(crate) fn normalise(x: &Tensor, centred: bool, epsilon: f32) -> Result<Tensor> {
-    let (width, mut output) = (x.dim(D::Minus1)?, values(x)?);
+    let width = x.dim(D::Minus1)?;
+    let mut output = values(x)?;
     let weights = vec![if centred { 1.0 / width as f32 } else { 0.0 }; width];
     let normalise_row = |row: &mut [f32]| {
         let mean = dot(row, &weights);
@@ -120,7 +123,8 @@ pub(crate) fn normalise(x: &Tensor, centred: bool, epsilon: f32) -> Result<Tenso
         for ((row, output), factor) in
             by_x.chunks_exact_mut(width).zip(output.chunks_exact(width)).zip(&factors)
         {
-            let (mean, along) = (dot(row, &weights), dot(row, output) / width as f32);
+            let mean = dot(row, &weights);
+            let along = dot(row, output) / width as f32;
             row.iter_mut().zip(output).for_each(|(slope, y)| *slope = factor * (*slope - mean - y * along));
         }
         Ok([Some(shaped_like(by_x, gradient)?), None, None])
@@ -129,7 +133,8 @@ pub(crate) fn normalise(x: &Tensor, centred: bool, epsilon: f32) -> Result<Tenso
 
 /// `x · (1 + scale) + shift`, for `[batch, tokens, width]` and two of `[batch, width]`.
 pub(crate) fn modulate(x: &Tensor, scale: &Tensor, shift: &Tensor) -> Result<Tensor> {
-    let (input, factor) = (x.detach(), (scale.detach() + 1.0)?.unsqueeze(1)?);
+    let input = x.detach();
+    let factor = (scale.detach() + 1.0)?.unsqueeze(1)?;
     let output = input.broadcast_mul(&factor)?.broadcast_add(&shift.detach().unsqueeze(1)?)?;
     attach(&[x, scale, shift], output, move |gradient| {
         let (batch, tokens, width) = input.dims3()?;
@@ -173,11 +178,14 @@ pub(crate) fn with_adjoint(
 ///
 /// `bias`, of `[queries, keys]`, is added to the logits.
 pub(crate) fn attention([q, k, v]: [&Tensor; 3], bias: Option<&Tensor>) -> Result<Tensor> {
-    let ((batch, heads, count, head_dim), (_, key_heads, key_count, _)) = (q.dims4()?, k.dims4()?);
-    let (scale, grouped) =
-        ((head_dim as f64).sqrt().recip(), (batch, key_heads, heads / key_heads * count, head_dim));
+    let (batch, heads, count, head_dim) = q.dims4()?;
+    let (_, key_heads, key_count, _) = k.dims4()?;
+    let scale = (head_dim as f64).sqrt().recip();
+    let grouped = (batch, key_heads, heads / key_heads * count, head_dim);
     let queries = (q.detach() * scale)?.reshape(grouped)?;
-    let (keys, contents, shape) = (k.detach().contiguous()?, v.detach().contiguous()?, q.shape().clone());
+    let keys = k.detach().contiguous()?;
+    let contents = v.detach().contiguous()?;
+    let shape = q.shape().clone();
     let mut logits = queries.matmul(&keys.t()?)?;
     if let Some(bias) = bias {
         logits = logits.reshape(((), count, key_count))?.broadcast_add(bias)?.reshape(logits.shape())?;

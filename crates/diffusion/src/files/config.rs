@@ -15,7 +15,8 @@ pub(crate) fn read<T: DeserializeOwned>(
     name: &str,
     validate: impl FnOnce(&T) -> Result<()>,
 ) -> Result<T> {
-    let (path, text) = (folder.path(name), folder.text(name)?);
+    let path = folder.path(name);
+    let text = folder.text(name)?;
     let value = serde_json::from_str(&text).map_err(|error| Error::file(&path, error))?;
     validate(&value).map_err(|error| Error::file(&path, error))?;
     Ok(value)

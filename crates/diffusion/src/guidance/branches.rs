@@ -14,7 +14,7 @@ pub(crate) struct Branches<'a> {
     pub convention: Convention,
     /// The state at the first level, in the solver's scale.
     pub start: Tensor,
-    /// Those of the schedule.
+    /// The number of steps in the schedule.
     pub steps: usize,
     /// Rows given to the model so far.
     pub evaluated_rows: usize,
@@ -28,7 +28,8 @@ impl<'a> Branches<'a> {
         schedule: &Schedule,
         calls: Calls,
     ) -> Result<Self> {
-        let (convention, first) = (model.convention(), schedule.levels()[0]);
+        let convention = model.convention();
+        let first = schedule.levels()[0];
         let usable =
             start.rank() > 0 && start.elem_count() > 0 && start.dtype().is_float() && is_finite(start)?;
         require(usable, "the start", format_args!("{start:?}"), "a batch of finite floating-point samples")?;
@@ -60,7 +61,7 @@ impl<'a> Branches<'a> {
         }
     }
 
-    /// The conditional slope, and how far it is from the unconditional one.
+    /// The conditional slope, and that less the unconditional one.
     pub fn slope_and_difference(&mut self, y: &Tensor, rows: &Rows) -> Result<(Tensor, Tensor)> {
         let conditional = self.slope(y, rows, Branch::Conditional)?;
         let difference = (&conditional - self.slope(y, rows, Branch::Unconditional)?)?;

@@ -1,4 +1,7 @@
 //! ElasticDiffusion: guidance on a canvas of any size, from calls at the native size alone.
+//!
+//! Paper: Haji-Ali et al., "ElasticDiffusion: Training-free Arbitrary Size Image Generation", Eq. 3 (tiles), Eqs. 4–6
+//! (the view and its resampling) and Eq. 7 (reduced-resolution guidance).
 
 use std::f64::consts::PI;
 
@@ -26,6 +29,8 @@ const FADE: f64 = 0.8;
 /// A step costs one evaluation for each tile and `2 · (resamplings + 1)` for the view. At the native size it is
 /// classifier-free guidance.
 ///
+/// It follows Haji-Ali et al., "ElasticDiffusion: Training-free Arbitrary Size Image Generation".
+///
 /// ```
 /// use candle_core::Device;
 /// use dit_kernels_diffusion::{ClassModel, Elastic, Guidance, Sampler, Schedule, Seed, Solver};
@@ -49,13 +54,13 @@ pub struct Elastic {
     pub core: [usize; 2],
     /// The extra views in a step.
     pub resamplings: usize,
-    /// The share of its pixels that each of them replaces.
+    /// The share of the view's pixels that each extra view replaces.
     pub share: f64,
     /// How far the first step pulls the canvas towards the view's clean estimate: the paper's `2δ/n`.
     pub gain: f64,
     /// Decides the views and the padding.
     pub seed: Seed,
-    /// `[colours, channels]`. `None` draws a colour of pixels.
+    /// The latents of flat colours to pad with, `[colours, channels]`. A model on pixels needs none.
     backgrounds: Option<Tensor>,
 }
 
@@ -113,7 +118,8 @@ impl Elastic {
         if y.dims()[2..] == self.native {
             return Ok((extrapolate(self.scale, |branch| model.slope(y, rows, branch))?, None));
         }
-        let (level, gain) = (rows.levels[0], self.gain_at(rows.step, model.steps));
+        let level = rows.levels[0];
+        let gain = self.gain_at(rows.step, model.steps);
         let mut random = self.seed.stream(Purpose::Views, rows.step, 0);
         let padding = self.padding(y, rows, model.convention.process.signal(level), &mut random)?;
         let mut native = Padded { model, rows, padding };
@@ -141,7 +147,7 @@ impl Elastic {
         Ok(noise.broadcast_add(&(colour.to_dtype(noise.dtype())? * signal)?)?.to_dtype(y.dtype())?)
     }
 
-    /// The mosaic of the unconditional slope.
+    /// The unconditional slope of the canvas, put together from tiles.
     fn local(&self, native: &mut Padded<'_, '_>, y: &Tensor) -> Result<Tensor> {
         let [down, across] = [0, 1].map(|axis| tiles(y.dims()[2 + axis], self.native[axis], self.core[axis]));
         let within = |tile: &Tile| tile.core.start - tile.window.start..tile.core.end - tile.window.start;
@@ -182,7 +188,8 @@ impl Elastic {
         };
         // A pixel takes the difference from the last view that showed it, or else from the last of all.
         let mut sources: Vec<u32> = cells.owners.iter().map(|cell| rounds * count + cell).collect();
-        let (mut differences, mut round) = (Vec::new(), 0);
+        let mut differences = Vec::new();
+        let mut round = 0;
         let clean = loop {
             (0..).zip(cells.shown()).for_each(|(cell, pixel)| sources[pixel as usize] = round * count + cell);
             let view = gather(y, cells.shown().collect(), cells.sides)?;

@@ -1,4 +1,6 @@
 //! Guidance: how a model's two branches become one slope.
+//!
+//! Paper: Ho and Salimans, "Classifier-Free Diffusion Guidance", Eq. 6, whose `w` is our scale less 1.
 
 pub(crate) mod branches;
 pub(crate) mod elastic;
@@ -20,10 +22,11 @@ use crate::solvers::field::Rows;
 #[non_exhaustive]
 pub enum Guidance {
     /// `unconditional + scale · (conditional − unconditional)`. At 1 and at 0 only one branch is evaluated.
+    #[doc(alias = "CFG")]
     ClassifierFree(f64),
-    /// The same, with the difference refreshed on some steps only.
+    /// Classifier-free guidance, with the difference refreshed on some steps only.
     TortoiseHare(TortoiseHare),
-    /// The same on a canvas of any size, from calls at the native size.
+    /// Classifier-free guidance on a canvas of any size, from calls at the native size.
     Elastic(Elastic),
 }
 
@@ -45,7 +48,7 @@ pub(crate) struct Guided<'a> {
     pub model: Branches<'a>,
     guidance: &'a Guidance,
     held: Held,
-    /// What is to be added to the model's state after the present step.
+    /// ElasticDiffusion's correction, to be added to the model's state after the present step.
     pub pull: Option<Tensor>,
 }
 

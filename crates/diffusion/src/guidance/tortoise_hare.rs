@@ -1,6 +1,9 @@
 //! Tortoise and Hare Guidance: the guidance difference is refreshed on a coarser grid than the conditional branch.
 //!
 //! The paper integrates two states. First-order steps are linear, so one state and a held difference give the same sum.
+//!
+//! Paper: "Tortoise and Hare Guidance: Accelerating Diffusion Model Inference with Multirate Integration", Algorithm
+//! 1 (sampling), Algorithm 2 (the coarse steps) and Algorithm 3 (the local errors).
 
 use candle_core::Tensor;
 
@@ -13,7 +16,10 @@ use crate::solvers::Solver;
 use crate::solvers::field::Rows;
 
 /// The coarse steps for one model, schedule and guidance scale. [`Calibration`] finds them.
+///
+/// It follows "Tortoise and Hare Guidance: Accelerating Diffusion Model Inference with Multirate Integration".
 #[derive(Debug, Clone, PartialEq)]
+#[doc(alias = "THG")]
 pub struct TortoiseHare {
     schedule: Schedule,
     scale: f64,
@@ -95,8 +101,10 @@ impl TortoiseHare {
 /// use candle_core::Device;
 /// use dit_kernels_diffusion::{Calibration, ClassModel, Guidance, Sampler, Schedule, Seed, Solver};
 ///
-/// let (model, schedule) = (ClassModel::demo(&Device::Cpu)?, Schedule::uniform(6)?);
-/// let (mut runner, noise) = (model.runner(&[7])?, Seed(1).start(&[1, 1, 28, 28], &Device::Cpu)?);
+/// let model = ClassModel::demo(&Device::Cpu)?;
+/// let schedule = Schedule::uniform(6)?;
+/// let mut runner = model.runner(&[7])?;
+/// let noise = Seed(1).start(&[1, 1, 28, 28], &Device::Cpu)?;
 /// let guidance = Calibration::measure(&mut runner, &noise, &schedule, 2.0)?.guidance(3.0)?;
 /// let coarse_steps = guidance.coarse_steps().len();
 /// assert!(coarse_steps < 6);
@@ -122,7 +130,8 @@ impl Calibration {
         require_finite("the guidance scale", scale)?;
         Solver::Euler.check(&model.convention().process)?;
         let mut model = Branches::begin(model, start, schedule, Calls::WithinSteps)?;
-        let (mut y, mut errors) = (model.start.clone(), Vec::new());
+        let mut y = model.start.clone();
+        let mut errors = Vec::new();
         for (step, from, to) in schedule.walk() {
             let half = (to - from) / 2.0;
             let (conditional, difference) = model.slope_and_difference(&y, &Rows::all(&y, from, step)?)?;
@@ -146,7 +155,8 @@ impl Calibration {
     /// Guidance that leaps as far as keeps its error within `rho` times that of the conditional part.
     pub fn guidance(&self, rho: f64) -> Result<TortoiseHare> {
         require(rho > 0.0, "rho", rho, "a number above 0")?;
-        let (mut coarse, mut step) = (Vec::new(), 0);
+        let mut coarse = Vec::new();
+        let mut step = 0;
         while let Some(&[tortoise, hare]) = self.errors.get(step) {
             coarse.push(step);
             let leap = if hare == 0.0 { usize::MAX } else { (rho * tortoise / hare) as usize };

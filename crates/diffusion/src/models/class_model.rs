@@ -91,7 +91,7 @@ impl ClassModel {
         Ok(Runner::new(&self.transformer, self.prompt(labels)?).unconditional(self.prompt(&[classes])?))
     }
 
-    /// The label after the classes is that of no class.
+    /// The captions of `labels`. The label after the classes is that of no class.
     pub(crate) fn prompt(&self, labels: &[usize]) -> Result<Prompt> {
         Prompt::new(select_rows(&self.captions, labels)?)
     }

@@ -82,7 +82,7 @@ impl Norm {
         Ok(self.forward(x)?.broadcast_mul(&(scale + 1.0)?)?)
     }
 
-    /// That, plus `shift`.
+    /// The normalised `x` times `1 + scale`, plus `shift`: adaptive layer norm.
     pub fn modulated(&self, x: &Tensor, scale: &Tensor, shift: &Tensor) -> Result<Tensor> {
         Ok(self.scaled(x, scale)?.broadcast_add(shift)?)
     }
@@ -134,7 +134,8 @@ pub(crate) fn to_patches(x: &Tensor, patch: usize) -> Result<Tensor> {
 
 /// The inverse of [`to_patches`].
 pub(crate) fn from_patches(tokens: &Tensor, [rows, columns]: [usize; 2], patch: usize) -> Result<Tensor> {
-    let (batch, channels) = (tokens.dim(0)?, tokens.dim(2)? / (patch * patch));
+    let batch = tokens.dim(0)?;
+    let channels = tokens.dim(2)? / (patch * patch);
     let squares = tokens.reshape((batch, rows, columns, channels, patch, patch))?;
     Ok(squares.permute((0, 3, 1, 4, 2, 5))?.reshape((batch, channels, rows * patch, columns * patch))?)
 }

@@ -1,4 +1,6 @@
 //! Lumina's Next-DiT, as diffusers' `LuminaNextDiT2DModel` stores it.
+//!
+//! Paper: Zhuo et al., "Lumina-Next: Making Lumina-T2X Stronger and Faster with Next-DiT", Section 2.1.
 
 use std::path::Path;
 
@@ -68,7 +70,9 @@ impl Config {
         require_size("num_attention_heads", self.num_attention_heads)?;
         require_size("multiple_of", self.multiple_of)?;
         require_size("cross_attention_dim", self.cross_attention_dim)?;
-        let (heads, kv_heads, width) = (self.num_attention_heads, self.kv_heads(), self.hidden_size);
+        let heads = self.num_attention_heads;
+        let kv_heads = self.kv_heads();
+        let width = self.hidden_size;
         require(
             heads.is_multiple_of(kv_heads),
             "num_kv_heads",
@@ -104,14 +108,15 @@ struct Projections {
     query: Linear,
     key: Linear,
     value: Linear,
-    /// For queries and keys, across all heads.
+    /// The norms of queries and keys, across all heads.
     norms: Option<[Norm; 2]>,
     head_dim: usize,
 }
 
 impl Projections {
     fn load(weights: &Weights, config: &Config, source_width: usize) -> Result<Self> {
-        let (width, kv_width) = (config.hidden_size, config.kv_heads() * config.head_dim());
+        let width = config.hidden_size;
+        let kv_width = config.kv_heads() * config.head_dim();
         let norm = |name, width| Norm::layer(&weights.at(name), width, LAYER_NORM_EPSILON);
         Ok(Self {
             query: Linear::without_bias(&weights.at("to_q"), width, width)?,
@@ -150,7 +155,7 @@ impl Projections {
 
 struct Block {
     modulation: Linear,
-    /// Before and after attention, then before and after the feed-forward layer.
+    /// The norms before and after attention, then before and after the feed-forward layer.
     norms: [Norm; 4],
     caption_norm: Norm,
     image_attention: Projections,
@@ -165,7 +170,8 @@ struct Block {
 
 impl Block {
     fn load(weights: &Weights, config: &Config) -> Result<Self> {
-        let (width, heads) = (config.hidden_size, config.num_attention_heads);
+        let width = config.hidden_size;
+        let heads = config.num_attention_heads;
         let inner = config.unrounded_feed_forward_width().next_multiple_of(config.multiple_of);
         let norm = |name| Norm::rms(&weights.at(name), width, config.norm_eps);
         let linear = |name, inputs, outputs| Linear::without_bias(&weights.at(name), inputs, outputs);
@@ -213,7 +219,7 @@ impl Block {
 #[derive(Clone, Copy)]
 pub(crate) struct Widths {
     pub hidden: usize,
-    /// Of all key heads together.
+    /// The width of all key heads together.
     pub keys: usize,
     pub modulation: usize,
 }
@@ -221,6 +227,8 @@ pub(crate) struct Widths {
 /// Next-DiT: sandwich norms, axial rotary positions, grouped key and value heads, and attention to a caption.
 ///
 /// It is a flow from noise at time 0 to data at time 1.
+///
+/// It follows Zhuo et al., "Lumina-Next: Making Lumina-T2X Stronger and Faster with Next-DiT".
 pub struct NextDit {
     geometry: Geometry,
     widths: Widths,
@@ -245,9 +253,11 @@ impl NextDit {
     pub(crate) fn load(folder: &Folder, rope_base: f64, device: &Device) -> Result<Self> {
         let config = config::of_class(folder, "config.json", "LuminaNextDiT2DModel", Config::validate)?;
         let weights = Weights::open(folder, DIFFUSERS_STEM, device)?;
-        let (width, modulation_width, patch) =
-            (config.hidden_size, config.modulation_width(), config.patch_size);
-        let (patch_width, caption_width) = (patch * patch * config.in_channels, config.cross_attention_dim);
+        let width = config.hidden_size;
+        let modulation_width = config.modulation_width();
+        let patch = config.patch_size;
+        let patch_width = patch * patch * config.in_channels;
+        let caption_width = config.cross_attention_dim;
         let outputs = if config.learn_sigma { 2 * patch_width } else { patch_width };
         let embedders = weights.at("time_caption_embed");
         let block = |index| Block::load(&weights.at(format_args!("layers.{index}")), &config);
@@ -300,7 +310,7 @@ impl NextDit {
         self.widths
     }
 
-    /// Those that a block would give its self-attention.
+    /// The keys and values that a block would give its self-attention.
     pub(crate) fn keys_and_values(
         &self,
         index: usize,

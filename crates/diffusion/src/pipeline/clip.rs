@@ -35,7 +35,8 @@ impl Config {
         require_size("vocab_size", self.vocab_size)?;
         require_size("hidden_size", self.hidden_size)?;
         require_size("intermediate_size", self.intermediate_size)?;
-        let (heads, positions) = (self.num_attention_heads, self.max_position_embeddings);
+        let heads = self.num_attention_heads;
+        let positions = self.max_position_embeddings;
         require(
             self.hidden_size.is_multiple_of(heads),
             "num_attention_heads",

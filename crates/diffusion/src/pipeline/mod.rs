@@ -148,7 +148,8 @@ impl FluxPipeline {
             tokens,
             format_args!("1 to {most}"),
         )?;
-        let (summaries, features) = (self.clip.encode(texts)?, self.t5.encode(texts, tokens)?);
+        let summaries = self.clip.encode(texts)?;
+        let features = self.t5.encode(texts, tokens)?;
         features
             .into_iter()
             .zip(summaries)

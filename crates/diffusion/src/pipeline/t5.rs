@@ -44,7 +44,8 @@ fn validate(config: &Config) -> Result<()> {
     require_size("d_kv", config.d_kv)?;
     require_size("d_ff", config.d_ff)?;
     require_size("num_heads", config.num_heads)?;
-    let (buckets, feed) = (config.relative_attention_num_buckets, &config.feed_forward_proj);
+    let buckets = config.relative_attention_num_buckets;
+    let feed = &config.feed_forward_proj;
     let fit = (4..1 << 20).contains(&buckets) && buckets / 4 < config.relative_attention_max_distance;
     require(
         fit,
@@ -63,7 +64,8 @@ fn validate(config: &Config) -> Result<()> {
 
 impl T5 {
     pub fn open(model: &Folder, tokenizer: &Folder, device: &Device) -> Result<Self> {
-        let (config, weights) = (read_config(model)?, Weights::open(model, TRANSFORMERS_STEM, device)?);
+        let config = read_config(model)?;
+        let weights = Weights::open(model, TRANSFORMERS_STEM, device)?;
         let tokenizer = Tokenizer::open(tokenizer, config.vocab_size)?;
         T5EncoderModel::load(weights.dry_run().builder(), &config)?;
         Ok(Self { end: tokenizer.id("</s>")?, padding: tokenizer.id("<pad>")?, config, weights, tokenizer })

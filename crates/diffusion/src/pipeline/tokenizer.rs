@@ -30,8 +30,8 @@ impl Tokenizer {
         if folder.has(WHOLE) {
             return Self::open(folder, vocabulary);
         }
-        let (words, merges) =
-            (config::read(folder, "vocab.json", |_: &Value| Ok(()))?, folder.text("merges.txt")?);
+        let words = config::read(folder, "vocab.json", |_: &Value| Ok(()))?;
+        let merges = folder.text("merges.txt")?;
         let merges: Vec<&str> =
             merges.lines().filter(|line| !line.is_empty() && !line.starts_with("#version")).collect();
         let added = marks.map(|mark| {
@@ -62,7 +62,7 @@ impl Tokenizer {
         self.known(self.inner.token_to_id(token).ok_or_else(missing)?)
     }
 
-    /// Without marks for the start and the end.
+    /// The tokens of `text`, without marks for the start and the end.
     pub fn ids(&self, text: &str) -> Result<Vec<u32>> {
         let encoding = self.inner.encode(text, false).map_err(|error| Error::file(&self.path, error))?;
         encoding.get_ids().iter().map(|&id| self.known(id)).collect()

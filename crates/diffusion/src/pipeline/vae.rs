@@ -106,7 +106,8 @@ impl Vae {
     }
 
     fn load(config: &Config, weights: &Weights) -> Result<Self> {
-        let (builder, latent_channels) = (weights.builder(), config.latent_channels);
+        let builder = weights.builder();
+        let latent_channels = config.latent_channels;
         let sizes = VaeConfig {
             in_channels: COLOURS,
             out_channels: COLOURS,

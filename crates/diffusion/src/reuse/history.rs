@@ -1,4 +1,6 @@
 //! The polynomial through a feature's latest values, in Newton's form.
+//!
+//! These are Eq. 6 (the polynomial) and Eq. 7 (the choice of its degree) of TraCache's paper.
 
 use candle_core::{DType, Tensor};
 
@@ -11,7 +13,7 @@ use crate::rows::{add_scaled, scale_rows};
 pub enum DegreeRule {
     /// For each block, step and sample, the degree whose last term has the least standard deviation.
     Deviation,
-    /// The same by the root mean square, which also sees an offset.
+    /// The degree whose last term has the least root mean square, which also sees an offset.
     RootMeanSquare,
     /// The highest that the history allows. One forecast then serves all blocks, which saves time and memory.
     Highest,
@@ -141,7 +143,8 @@ mod tests {
         assert!(close(&weights(&[0.0, 1.0, 2.0], 3.0), &[3.0, -3.0, 1.0]));
         assert!(close(&weights(&[0.0, 1.0, 2.0, 3.0], 4.0), &[4.0, -6.0, 4.0, -1.0]));
         assert!(close(&weights(&UNEVEN, 0.2), &[0.0, 0.0, 1.0, 0.0, 0.0]));
-        let (plain, moved) = (weights(&UNEVEN, 0.7), |time: f64| 999.0 - 40.0 * time);
+        let plain = weights(&UNEVEN, 0.7);
+        let moved = |time: f64| 999.0 - 40.0 * time;
         assert!(close(&[plain.iter().sum()], &[1.0]));
         assert!(close(&weights(&UNEVEN.map(moved), moved(0.7)), &plain));
     }

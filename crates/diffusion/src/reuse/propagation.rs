@@ -1,4 +1,7 @@
 //! Encoder propagation: the early blocks run on key steps only.
+//!
+//! Paper: Li et al., "Faster Diffusion: Rethinking the Role of the Encoder for Diffusion Model Inference", Section
+//! 3.3, with the split of Section 4.2.
 
 use std::ops::Range;
 
@@ -17,6 +20,8 @@ const PUBLISHED_SPLIT: f64 = 18.0 / 28.0;
 /// Runs the first blocks, the encoder, on key steps. Every step runs the others on that result, at its own time.
 ///
 /// The paper pairs it with [`Sampler::prior_injection`](crate::Sampler::prior_injection).
+///
+/// It follows Li et al., "Faster Diffusion: Rethinking the Role of the Encoder for Diffusion Model Inference".
 ///
 /// ```
 /// use candle_core::Device;
@@ -70,7 +75,7 @@ impl Policy for EncoderPropagation {
 struct Propagated {
     settings: EncoderPropagation,
     times: Vec<f64>,
-    /// The steps that it serves, and the encoder's output or, if batched, their predictions.
+    /// The steps up to the next key step, and the encoder's output or, if batched, the predictions for them.
     kept: Option<(Range<usize>, Tensor)>,
 }
 

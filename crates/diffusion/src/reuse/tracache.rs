@@ -1,4 +1,7 @@
 //! TraCache: between full steps, a polynomial forecast stands in for the blocks.
+//!
+//! Paper: "TraCache: Trajectory-Aware Feature Prediction for Training-Free Diffusion Transformer Acceleration",
+//! Section 3.3. The paper forecasts the output of a block; by default this forecasts its increment.
 
 use candle_core::Tensor;
 
@@ -9,6 +12,8 @@ use crate::transformer::pass::{Cache, Pass, Policy};
 use crate::transformer::stages::Geometry;
 
 /// Runs the blocks on every few steps, and in between adds a forecast of their increments to a fresh embedding.
+///
+/// It follows "TraCache: Trajectory-Aware Feature Prediction for Training-Free Diffusion Transformer Acceleration".
 ///
 /// ```
 /// use candle_core::Device;
@@ -65,9 +70,10 @@ impl Policy for TraCache {
 struct Forecasts {
     settings: TraCache,
     times: Vec<f64>,
-    /// One for each block, or one for all.
+    /// A history for each block, or one for the sum of all their increments.
     histories: Vec<History>,
-    /// The full step that was made up last. Guidance may leave a branch out on the step itself.
+    /// The full step that the blocks last ran for. If guidance skips this branch on that step, they run at its
+    /// next call.
     computed_for: Option<usize>,
 }
 
@@ -101,7 +107,8 @@ impl Forecasts {
 
 impl Cache for Forecasts {
     fn forward(&mut self, pass: &mut Pass<'_>, x: &Tensor) -> Result<Tensor> {
-        let (time, due) = (self.times[pass.step()], Some(self.settings.latest_full_step(pass.step())));
+        let time = self.times[pass.step()];
+        let due = Some(self.settings.latest_full_step(pass.step()));
         let hidden = if due == self.computed_for {
             self.forecast(pass, x, time)?
         } else {

@@ -1,4 +1,6 @@
 //! Dormand–Prince 5(4) with step-size control.
+//!
+//! The tableau is RK5(4)7M of Dormand and Prince, "A family of embedded Runge-Kutta formulae" (1980).
 
 use candle_core::Tensor;
 
@@ -41,7 +43,8 @@ pub(crate) fn dormand_prince(
     let mut slope = field.slope(&y, schedule.levels()[0], 0)?;
     let mut length = f64::INFINITY;
     for (step, mut level, to) in schedule.walk() {
-        let (stop, mut trials) = (to.max(lowest), 0);
+        let stop = to.max(lowest);
+        let mut trials = 0;
         require_finite_state(&slope, step)?;
         while level > stop {
             trials += 1;
@@ -55,7 +58,9 @@ pub(crate) fn dormand_prince(
             let trial = attempt(field, &y, &slope, [level, next], step, tolerance)?;
             length = (level - next) * (0.9 * trial.error.powf(-0.2)).clamp(0.2, 10.0);
             if trial.error <= 1.0 {
-                (y, slope, level) = (trial.y, trial.slope, next);
+                y = trial.y;
+                slope = trial.slope;
+                level = next;
             }
         }
         y = field.settle(add_scaled(&y, to - level, &slope)?, to, step)?;
@@ -77,7 +82,8 @@ fn attempt(
             .zip(slopes)
             .try_fold(start, |sum, (weight, slope)| add_scaled(&sum, weight * (to - from), slope))
     };
-    let (mut slopes, mut next) = (vec![first_slope.clone()], y.clone());
+    let mut slopes = vec![first_slope.clone()];
+    let mut next = y.clone();
     for (node, weights) in STAGES {
         next = advance(y.clone(), weights, &slopes)?;
         slopes.push(field.slope(&next, (1.0 - node) * from + node * to, step)?);

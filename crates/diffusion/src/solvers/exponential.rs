@@ -1,4 +1,8 @@
 //! Solvers that step through an estimate of the clean sample: DDIM, DDPM and DPM-Solver++.
+//!
+//! DDIM is Eqs. 12 and 16 of Song et al., "Denoising Diffusion Implicit Models". At `eta` 1 it is the posterior step
+//! of Ho et al., "Denoising Diffusion Probabilistic Models", Eq. 7. DPM-Solver++ 2M is Algorithm 2 of Lu et al.,
+//! "DPM-Solver++: Fast Solver for Guided Sampling of Diffusion Probabilistic Models".
 
 use candle_core::Tensor;
 

@@ -1,4 +1,8 @@
 //! FlowCast: speculative Euler steps, checked in one batch.
+//!
+//! Paper: "FlowCast: Trajectory Forecasting for Scalable Zero-Cost Speculative Flow Matching", Algorithm 1, with the
+//! drafts of Eq. 4 and the test of Eq. 5. As printed it never ends if the first draft fails, so here the rejected
+//! draft becomes the next anchor.
 
 use std::ops::Range;
 
@@ -37,11 +41,13 @@ pub(crate) fn flowcast(
     threshold: f64,
     window: usize,
 ) -> Result<(Tensor, Vec<Vec<usize>>)> {
-    let (levels, steps) = (schedule.levels(), schedule.steps());
+    let levels = schedule.levels();
+    let steps = schedule.steps();
     let drafts_after = |anchor: usize| anchor + 1..steps.min(window.saturating_add(anchor + 1));
     let slope = field.slope(&y, levels[0], 0)?;
     let start = |row| {
-        let (y, slope) = (y.narrow(0, row, 1)?, slope.narrow(0, row, 1)?);
+        let y = y.narrow(0, row, 1)?;
+        let slope = slope.narrow(0, row, 1)?;
         Ok(Track { anchors: vec![0], y, slope, drafts: drafts_after(0) })
     };
     let mut tracks = (0..y.dim(0)?).map(start).collect::<Result<Vec<_>>>()?;
@@ -83,7 +89,8 @@ fn finite_draft(track: &Track, levels: &[f64], index: usize) -> Result<Tensor> {
 }
 
 fn draft_all(tracks: &[Track], levels: &[f64], step: usize) -> Result<(Tensor, Rows)> {
-    let (mut drafts, mut rows) = (Vec::new(), Rows { levels: Vec::new(), samples: Vec::new(), step });
+    let mut drafts = Vec::new();
+    let mut rows = Rows { levels: Vec::new(), samples: Vec::new(), step };
     for (sample, track) in tracks.iter().enumerate() {
         for index in track.drafts.clone() {
             drafts.push(finite_draft(track, levels, index)?);

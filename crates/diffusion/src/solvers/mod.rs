@@ -15,38 +15,41 @@ use crate::process::Process;
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub enum Solver {
-    /// First order, one evaluation a step.
+    /// Euler's method: first order, one evaluation a step.
     Euler,
-    /// Second order, two evaluations a step.
+    /// The midpoint method: second order, two evaluations a step.
     Midpoint,
-    /// Second order, two evaluations a step; a last step to level 0 is Euler's.
+    /// Heun's method (Karras et al., Algorithm 1): second order, two evaluations a step.
+    /// A last step to level 0 is Euler's.
     Heun,
     /// Adaptive, of fifth order. It lands on every level of the schedule, so a one-step schedule leaves it free.
     DormandPrince {
         /// The absolute and relative error allowed in a step, for the worst sample of the batch.
         tolerance: f64,
     },
-    /// First order, one evaluation a step.
+    /// DDIM (Song et al., Eq. 12): first order, one evaluation a step.
     Ddim {
         /// The share of DDPM's fresh noise, from 0 to 1. At 0 the steps are Euler's.
         eta: f64,
     },
-    /// Ancestral sampling with the posterior's variance.
+    /// Ancestral sampling with the posterior's variance (Ho et al., Eq. 7).
+    #[doc(alias = "ancestral")]
     Ddpm,
-    /// DPM-Solver++ 2M: second order, one evaluation a step.
+    /// DPM-Solver++ 2M (Lu et al., Algorithm 2): second order, one evaluation a step.
     DpmSolver2M,
-    /// For flows: extends the last velocity over the coming steps, checks them in one batch, and restarts at the first
-    /// that differs. It needs fewer rounds of calls than Euler, and more evaluations.
+    /// FlowCast, for flows: extends the last velocity over the coming steps, checks them in one batch, and restarts at
+    /// the first that differs. It needs fewer rounds of calls than Euler, and more evaluations.
     FlowCast {
         /// The mean squared change of the velocity that is still accepted.
         threshold: f64,
         /// The most steps drafted in a round; `None` drafts all that are left.
         window: Option<usize>,
     },
-    /// For bridges: one random step off the given sample, then Heun's method.
+    /// For bridges (Wang et al., Algorithm 1): one random step off the given sample, then Heun's method.
+    #[doc(alias = "ODES3")]
     Bridge,
-    /// The same at the same cost, but the last step goes to the model's clean estimate. On sharp data that removes
-    /// the noise of which [`Self::Bridge`]'s last Euler step leaves half.
+    /// [`Self::Bridge`] at the same cost, with a last step to the model's clean estimate. On sharp data the Euler step
+    /// that this replaces leaves half of the remaining noise.
     BridgeDenoised,
 }
 
@@ -100,7 +103,8 @@ impl Solver {
             _ => !matches!(process, Process::Bridge(_)),
         };
         if !suits {
-            let (solver, model) = (self.name(), process.name());
+            let solver = self.name();
+            let model = process.name();
             return Err(Error::incompatible(format_args!(
                 "{solver} does not suit a model trained as a {model}: FlowCast needs a flow, and a bridge and the \
                  bridge sampler need each other"

@@ -1,4 +1,7 @@
 //! Explicit Runge–Kutta methods with fixed steps.
+//!
+//! Heun's method is Algorithm 1 of Karras et al., "Elucidating the Design Space of Diffusion-Based Generative
+//! Models". The midpoint method is Algorithm 1 of Zhuo et al., "Lumina-Next".
 
 use std::ops::Range;
 
@@ -27,7 +30,7 @@ pub(crate) fn midpoint(field: &mut dyn Field, mut y: Tensor, schedule: &Schedule
     Ok(y)
 }
 
-/// Heun's method on `steps` of the schedule: Algorithm 1 of Karras et al. (2022), arXiv 2206.00364.
+/// Heun's method on `steps` of the schedule.
 pub(crate) fn heun(
     field: &mut dyn Field,
     mut y: Tensor,

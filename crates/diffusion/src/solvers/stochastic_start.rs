@@ -1,4 +1,7 @@
 //! The bridge sampler: one random step off the given sample, then Heun's method.
+//!
+//! Paper: Wang et al., "An Ordinary Differential Equation Sampler with Stochastic Start for Diffusion Bridge Models",
+//! Algorithm 1.
 
 use candle_core::Tensor;
 

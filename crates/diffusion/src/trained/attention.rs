@@ -82,14 +82,17 @@ fn by_frame_order<T: candle_core::WithDType>(
 /// A mask keeps whole blocks, so each frame is padded to its own. Extra channels give padded keys no weight.
 fn by_block_mask([q, k, v]: [&Tensor; 3], frames: &[usize]) -> Result<Tensor> {
     let (batch, heads, tokens, head_dim) = q.dims4()?;
-    let (mut sources, mut places, mut first) = (Vec::new(), Vec::new(), 0);
+    let mut sources = Vec::new();
+    let mut places = Vec::new();
+    let mut first = 0;
     for &length in frames {
         places.extend((sources.len()..sources.len() + length).map(|place| place as u32));
         sources.extend((first..first + length).map(|token| token as u32));
         sources.resize(sources.len().next_multiple_of(BLOCK), tokens as u32);
         first += length;
     }
-    let (sources, places) = (Tensor::new(sources, &Device::Cpu)?, Tensor::new(places, &Device::Cpu)?);
+    let sources = Tensor::new(sources, &Device::Cpu)?;
+    let places = Tensor::new(places, &Device::Cpu)?;
     let padded = |x: &Tensor, [on_tokens, on_padding]: [f32; 2]| {
         let filled = |value: f32, tokens: usize, width: usize| {
             Tensor::ones((batch, heads, tokens, width), DType::F32, &Device::Cpu)? * f64::from(value)
@@ -98,7 +101,9 @@ fn by_block_mask([q, k, v]: [&Tensor; 3], frames: &[usize]) -> Result<Tensor> {
         let padding = filled(on_padding, 1, 8)?.pad_with_zeros(3, head_dim, 0)?;
         Tensor::cat(&[widened, padding], 2)?.contiguous()?.index_select(&sources, 2)
     };
-    let (q, k, v) = (padded(q, [1.0, 1.0])?, padded(k, [0.0, EXCLUDED])?, padded(v, [0.0, 0.0])?);
+    let q = padded(q, [1.0, 1.0])?;
+    let k = padded(k, [0.0, EXCLUDED])?;
+    let v = padded(v, [0.0, 0.0])?;
     let mask = by_frame_order(frames.iter().map(|length| length.div_ceil(BLOCK)), [0u8, 1])?;
     let masked =
         describe(&q, &k)?.method(Method::mask().with_block(BLOCK)).scale((head_dim as f32).sqrt().recip());
@@ -116,7 +121,8 @@ mod tests {
     #[test]
     fn the_block_mask_gives_what_training_computes_on_unequal_frames() -> Result<()> {
         let [q, k, v] = [1, 2, 3].map(|seed| normal(seed, &[2, 2, 154, 16]));
-        let (frames, tracked) = ([4, 16, 70, 64], Var::from_tensor(&q)?);
+        let frames = [4, 16, 70, 64];
+        let tracked = Var::from_tensor(&q)?;
         let sampled = causal([&q, &k, &v], &frames)?;
         assert!(gap(&sampled, &causal([&tracked, &k, &v], &frames)?) < 1e-5);
         assert!(gap(&sampled, &dense([&q, &k, &v])?) > 0.1);

@@ -1,4 +1,6 @@
 //! A bridge from blurred pictures to sharp ones.
+//!
+//! It is trained with Eq. 10 of the bridge sampler's paper, unweighted; see `solvers/stochastic_start.rs`.
 
 use candle_core::{Device, Tensor};
 
@@ -37,7 +39,7 @@ impl Deblurrer {
     /// The process that it is trained on.
     pub const BRIDGE: Bridge = Bridge::Brownian { volatility: 0.5 };
 
-    /// From a part of the kind [`Kind::Bridge`].
+    /// Loads a part of the kind [`Kind::Bridge`].
     pub fn new(part: &Part) -> Result<Self> {
         Self::load(&part.params(&[Kind::Bridge], None)?)
     }

@@ -7,7 +7,8 @@ use crate::error::Result;
 /// The length of the gradient of `[batch, channels, height, width]` pictures, in 0..1.
 pub fn edges(pictures: &Tensor) -> Result<Tensor> {
     let squared_slope = |axis: usize| {
-        let (padded, length) = (pictures.pad_with_same(axis, 1, 1)?, pictures.dim(axis)?);
+        let padded = pictures.pad_with_same(axis, 1, 1)?;
+        let length = pictures.dim(axis)?;
         (padded.narrow(axis, 2, length)? - padded.narrow(axis, 0, length)?)?.sqr()
     };
     Ok(((squared_slope(2)? + squared_slope(3)?)?.sqrt()? * 0.75)?.clamp(0.0, 1.0)?)

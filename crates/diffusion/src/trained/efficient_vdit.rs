@@ -52,6 +52,8 @@ impl Distillation {
 
 /// A flow model of whole videos of a moving dot, `[videos, FRAMES, SIDE, SIDE]`, with attention across all frames.
 ///
+/// It follows "Efficient-vDiT: Efficient Video Diffusion Transformers with Attention Tile".
+///
 /// ```
 /// use candle_core::Device;
 /// use dit_kernels_diffusion::trained::{Distillation, Kind, Part, VideoModel};

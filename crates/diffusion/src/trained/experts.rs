@@ -27,7 +27,7 @@ fn interval(step: usize, count: usize) -> usize {
 
 /// The experts of one linear layer.
 struct Layer {
-    /// For each scale, `[experts, rank, inputs]` and `[experts, outputs, rank]`.
+    /// The two LoRA factors of each scale, `[experts, rank, inputs]` and `[experts, outputs, rank]`.
     factors: Vec<[Tensor; 2]>,
     /// The gates of the coarser scales, from the mean token and from the time.
     router: Option<(Dense, Tensor)>,
@@ -42,7 +42,7 @@ pub(crate) struct Experts {
 /// Which experts act.
 #[derive(Clone, Copy)]
 pub(crate) enum Mix {
-    /// Those of one scale, at full weight.
+    /// The experts of one scale, at full weight.
     Scale(usize),
     /// The core at full weight, and the others as the router says.
     Routed,
@@ -56,11 +56,13 @@ impl Experts {
         scales: &[usize],
         rank: usize,
     ) -> Result<Self> {
-        let (widths, mut layers) = (model.transformer().widths(), Vec::new());
+        let widths = model.transformer().widths();
+        let mut layers = Vec::new();
         for (block, (projection, name)) in
             blocks.clone().flat_map(|block| PROJECTIONS.map(|entry| (block, entry)))
         {
-            let (name, inputs) = (format!("{block}.{name}"), widths.hidden);
+            let name = format!("{block}.{name}");
+            let inputs = widths.hidden;
             let outputs =
                 if matches!(projection, Projection::Key | Projection::Value) { widths.keys } else { inputs };
             let stacked = |scale: usize, factor, shape: [usize; 2], start| {
@@ -78,7 +80,8 @@ impl Experts {
                     stacked(scale, "up", [outputs, rank], Start::ZERO)?,
                 ])
             };
-            let (router, gates) = (params.at("router").at(&name), scales.len() - 1);
+            let router = params.at("router").at(&name);
+            let gates = scales.len() - 1;
             let router = match gates {
                 0 => None,
                 _ => Some((
@@ -91,7 +94,7 @@ impl Experts {
         Ok(Self { blocks, layers })
     }
 
-    /// For rows at these times of the model, which has noise at time 0.
+    /// The adapters for rows at these times of the model, which has noise at time 0.
     pub fn at(&self, times: &[f64], mix: Mix) -> Adapters<'_> {
         let step =
             |time: &f64| (((1.0 - time) * TRAINING_STEPS as f64).round() as usize).clamp(1, TRAINING_STEPS);

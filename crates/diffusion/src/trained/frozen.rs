@@ -12,7 +12,7 @@ use super::small::Labels;
 use crate::error::{Result, require};
 use crate::models::class_model::ClassModel;
 use crate::models::next_dit::NextDit;
-use crate::transformer::lent::join_heads;
+use crate::transformer::layer_attention::join_heads;
 use crate::transformer::rotary::{Rotation, positions};
 use crate::transformer::stages::{Attend, Context, Projection, Transformer};
 
@@ -35,9 +35,10 @@ pub(crate) struct Evaluation<'a> {
 }
 
 impl<'a> Evaluation<'a> {
-    /// With a label and a time for each row. The label after the classes is that of no class.
+    /// Binds `model` to a label and a time for each row. The label after the classes is that of no class.
     pub fn new(model: &'a ClassModel, labels: &[usize], times: &[f64]) -> Result<Self> {
-        let (prompt, model) = (model.prompt(labels)?, model.transformer());
+        let prompt = model.prompt(labels)?;
+        let model = model.transformer();
         require(
             prompt.tokens.device().is_cpu(),
             "the model's device",
@@ -72,7 +73,7 @@ impl<'a> Evaluation<'a> {
                 block,
                 &hidden,
                 &self.context,
-                &mut Lent { rotation: &self.rotation, adapters, block },
+                &mut DenseAttention { rotation: &self.rotation, adapters, block },
             )
         })
     }
@@ -92,13 +93,13 @@ impl<'a> Evaluation<'a> {
 }
 
 /// Dense attention, and any LoRA, for one block.
-struct Lent<'a> {
+struct DenseAttention<'a> {
     rotation: &'a Rotation,
     adapters: Option<&'a Adapters<'a>>,
     block: usize,
 }
 
-impl Attend for Lent<'_> {
+impl Attend for DenseAttention<'_> {
     fn among_tokens(&mut self, q: &Tensor, k: &Tensor, v: &Tensor) -> Result<Tensor> {
         join_heads(dense([&rotate(self.rotation, q)?, &rotate(self.rotation, k)?, &v.transpose(1, 2)?])?)
     }
@@ -115,7 +116,7 @@ impl Attend for Lent<'_> {
     }
 }
 
-/// The caption of a class has no padding.
+/// Cross-attention to a class's caption, which has no padding.
 pub(super) fn to_class_caption(rotation: &Rotation, [q, k, v]: [&Tensor; 3]) -> Result<Tensor> {
     join_heads(dense([&rotate(rotation, q)?, &k.transpose(1, 2)?, &v.transpose(1, 2)?])?)
 }
@@ -152,7 +153,7 @@ impl SideBlock {
 /// The bins of the curves over time that parts record.
 pub(crate) const TIME_BINS: usize = 16;
 
-/// The value of such a curve at a time in 0..1.
+/// The value of a curve of [`TIME_BINS`] at a time in 0..1.
 pub(super) fn at_time(curve: &[f32], time: f64) -> f64 {
     curve[((time * curve.len() as f64) as usize).min(curve.len() - 1)].into()
 }

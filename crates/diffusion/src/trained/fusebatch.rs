@@ -1,4 +1,7 @@
 //! FuseBatch: several samples through one pass of the backbone.
+//!
+//! Paper: "FuseBatch: Unlocking the Potential of Diffusion Models in Throughput Perspective", Eqs. 4–6 and its
+//! timestep-fusion schedule.
 
 use candle_core::Tensor;
 
@@ -18,7 +21,7 @@ impl FusedModel {
     /// The side of its pictures.
     pub const SIDE: usize = 8;
 
-    /// From a part of one of FuseBatch's kinds on pixels.
+    /// Loads a part of one of FuseBatch's kinds on pixels.
     pub fn new(part: &Part) -> Result<Self> {
         let kinds = [Kind::FuseBatch1, Kind::FuseBatch2, Kind::FuseBatch4, Kind::FuseBatchShallow];
         Self::load(&part.params(&kinds, None)?, part.kind())
@@ -42,13 +45,17 @@ impl FusedModel {
 
 /// A denoiser with a fused model for each step. Neighbouring samples form a group, and affect each other.
 ///
+/// It follows "FuseBatch: Unlocking the Potential of Diffusion Models in Throughput Perspective".
+///
 /// ```
 /// use candle_core::Device;
 /// use dit_kernels_diffusion::trained::{FuseBatch, FusedModel, Kind, Part};
 /// use dit_kernels_diffusion::{Sampler, Schedule, Seed, Solver};
 ///
 /// let model = |kind| FusedModel::new(&Part::built_in(kind)?);
-/// let (four, two, one) = (model(Kind::FuseBatch4)?, model(Kind::FuseBatch2)?, model(Kind::FuseBatch1)?);
+/// let four = model(Kind::FuseBatch4)?;
+/// let two = model(Kind::FuseBatch2)?;
+/// let one = model(Kind::FuseBatch1)?;
 /// let schedule = Schedule::uniform(40)?;
 /// let mut fused = FuseBatch::scheduled([&four, &two, &one], &schedule, &[0, 1, 2, 3])?;
 /// Sampler::new(Solver::Euler, schedule).run(&mut fused, &Seed(1).start(&[4, 1, 8, 8], &Device::Cpu)?)?;
@@ -56,7 +63,7 @@ impl FusedModel {
 /// # Ok::<(), dit_kernels_diffusion::Error>(())
 /// ```
 pub struct FuseBatch<'a> {
-    /// One for each step, or one for all.
+    /// A model for each step, or one for all steps.
     models: Vec<&'a FusedModel>,
     scheduled: bool,
     labels: Labels,
@@ -64,7 +71,7 @@ pub struct FuseBatch<'a> {
 }
 
 impl<'a> FuseBatch<'a> {
-    /// With the same model at every step, and a label for each sample.
+    /// Uses the same model at every step, and a label for each sample.
     pub fn new(model: &'a FusedModel, labels: &[usize]) -> Result<Self> {
         Ok(Self { models: vec![model], scheduled: false, labels: Labels::of_shapes(labels)?, passes: 0 })
     }
@@ -113,7 +120,8 @@ impl Denoiser for FuseBatch<'_> {
                 "FuseBatch cannot serve a batch whose rows are at different steps",
             ));
         }
-        let (steps, planned) = (run.times.len(), self.models.len());
+        let steps = run.times.len();
+        let planned = self.models.len();
         self.passes = 0;
         require(
             !self.scheduled || steps == planned,
@@ -143,8 +151,11 @@ mod tests {
 
     #[test]
     fn passes_are_counted_and_a_schedule_of_single_samples_is_the_base_model() -> Result<()> {
-        let (one, two, four) = (model(Kind::FuseBatch1)?, model(Kind::FuseBatch2)?, model(Kind::FuseBatch4)?);
-        let (schedule, labels) = (Schedule::uniform(40)?, [0, 1, 2, 3]);
+        let one = model(Kind::FuseBatch1)?;
+        let two = model(Kind::FuseBatch2)?;
+        let four = model(Kind::FuseBatch4)?;
+        let schedule = Schedule::uniform(40)?;
+        let labels = [0, 1, 2, 3];
         let run = |mut fused: FuseBatch<'_>| {
             let outcome =
                 Sampler::new(Solver::Euler, schedule.clone()).run(&mut fused, &normal(1, &[4, 1, 8, 8]));
@@ -166,7 +177,8 @@ mod tests {
             let x = Tensor::cat(&[normal(1, &[3, 1, 8, 8]), normal(seed, &[1, 1, 8, 8])], 0)?;
             FuseBatch::new(&two, &[0; 4])?.predict(&x, &Query::new(&[0.5; 4], &[0, 1, 2, 3]))
         };
-        let (before, after) = (run(2)?, run(3)?);
+        let before = run(2)?;
+        let after = run(3)?;
         assert_eq!(gap(&before.narrow(0, 0, 2)?, &after.narrow(0, 0, 2)?), 0.0);
         assert!(gap(&before.get(2)?, &after.get(2)?) > 0.0);
         Ok(())

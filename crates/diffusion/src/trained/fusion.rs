@@ -8,7 +8,7 @@ use crate::error::{Result, require};
 /// Row `group · slots + slot` of a batch is that slot of that group.
 pub(super) struct Fusion {
     stems: Vec<Dense>,
-    /// None if there is only one slot.
+    /// The maps that read each slot out. A single slot needs none.
     unfusers: Vec<Dense>,
 }
 
@@ -23,7 +23,8 @@ impl Fusion {
 
     /// From `[rows, tokens, inputs]` to `[groups, tokens, width]`.
     pub fn fuse(&self, x: &Tensor) -> Result<Tensor> {
-        let ((rows, tokens, inputs), slots) = (x.dims3()?, self.stems.len());
+        let (rows, tokens, inputs) = x.dims3()?;
+        let slots = self.stems.len();
         let expected = format_args!("a multiple of the {slots} that are fused");
         require(rows.is_multiple_of(slots), "the number of samples", rows, expected)?;
         let groups = x.reshape((rows / slots, slots, tokens, inputs))?;
@@ -66,7 +67,8 @@ mod tests {
 
     #[test]
     fn one_slot_read_by_the_identity_is_the_base_model() -> Result<()> {
-        let (base, x) = (random(1)?, normal(2, &[2, 5, 3]));
+        let base = random(1)?;
+        let x = normal(2, &[2, 5, 3]);
         let fused = Fusion {
             stems: base.stems.clone(),
             unfusers: vec![unbiased(Tensor::eye(8, DType::F32, &Device::Cpu)?)],
@@ -77,7 +79,8 @@ mod tests {
 
     #[test]
     fn the_sum_of_stems_is_one_product_over_joined_channels() -> Result<()> {
-        let (fusion, x) = (random(2)?, normal(2, &[2, 5, 3]));
+        let fusion = random(2)?;
+        let x = normal(2, &[2, 5, 3]);
         let weight = Tensor::cat(&[&fusion.stems[0].weight, &fusion.stems[1].weight], 1)?;
         let joined = Tensor::cat(&[x.get(0)?, x.get(1)?], 1)?.matmul(&weight.t()?)?;
         assert!(gap(&fusion.fuse(&x)?.squeeze(0)?, &joined) < 1e-5);
@@ -86,7 +89,9 @@ mod tests {
 
     #[test]
     fn permuting_slots_with_their_weights_permutes_the_outputs() -> Result<()> {
-        let (fusion, x, order) = (random(4)?, normal(2, &[4, 5, 3]), [2, 0, 3, 1]);
+        let fusion = random(4)?;
+        let x = normal(2, &[4, 5, 3]);
+        let order = [2, 0, 3, 1];
         let permute = |layers: &[Dense]| order.map(|slot| layers[slot].clone()).to_vec();
         let permuted = Fusion { stems: permute(&fusion.stems), unfusers: permute(&fusion.unfusers) };
         assert!(
@@ -109,8 +114,9 @@ mod tests {
 
     #[test]
     fn slots_in_channel_blocks_of_their_own_are_separate_runs() -> Result<()> {
-        let (base, x, identity) =
-            (random(1)?, normal(2, &[4, 5, 3]), Tensor::eye(16, DType::F32, &Device::Cpu)?);
+        let base = random(1)?;
+        let x = normal(2, &[4, 5, 3]);
+        let identity = Tensor::eye(16, DType::F32, &Device::Cpu)?;
         let stem =
             |slot: usize| unbiased(base.stems[0].weight.pad_with_zeros(0, 8 * slot, 8 - 8 * slot).unwrap());
         let reader = |slot: usize| unbiased(identity.narrow(0, 8 * slot, 8).unwrap());

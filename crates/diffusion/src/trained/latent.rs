@@ -1,4 +1,7 @@
 //! A small variational autoencoder with a flow on its latents, plain or as FuseBatch's autoencoder variant.
+//!
+//! Paper: Dao et al., "Flow Matching in Latent Space", Algorithms 3 and 4. The fused variant is Eqs. 7–8 of
+//! FuseBatch's paper.
 
 use candle_core::Tensor;
 
@@ -21,6 +24,8 @@ const CHANNELS: usize = 4;
 const GRID: usize = LatentModel::SIDE / PATCH;
 
 /// An [`Autoencoder`] of 16×16 shapes and its flow model. In the fused variant one latent holds two pictures.
+///
+/// It follows Dao et al., "Flow Matching in Latent Space".
 ///
 /// ```
 /// use candle_core::Device;
@@ -48,14 +53,15 @@ impl LatentModel {
     /// The side of its pictures.
     pub const SIDE: usize = 16;
 
-    /// From a part of the kind [`Kind::Latent`] or [`Kind::FuseBatchLatent`].
+    /// Loads a part of the kind [`Kind::Latent`] or [`Kind::FuseBatchLatent`].
     pub fn new(part: &Part) -> Result<Self> {
         Self::load(&part.params(&[Kind::Latent, Kind::FuseBatchLatent], None)?, part.kind())
     }
 
     pub(crate) fn load(params: &Params, kind: Kind) -> Result<Self> {
         let slots = if kind == Kind::FuseBatchLatent { 2 } else { 1 };
-        let (coder, channels) = (params.at("autoencoder"), slots * CHANNELS);
+        let coder = params.at("autoencoder");
+        let channels = slots * CHANNELS;
         let layer = |name, sides| coder.dense(name, sides, Start::Random);
         let scale = f64::from(params.get("scale", &[1], Start::Constant(1.0))?.get(0)?.to_scalar::<f32>()?);
         require_positive("the latent scale", scale)?;

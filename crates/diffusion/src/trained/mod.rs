@@ -1,4 +1,5 @@
-//! The methods that need trained [`Part`]s, for sampling on the CPU. [`training`](crate::training) makes the parts.
+//! The methods that need trained weights, for sampling on the CPU. [`training`](crate::training) makes those
+//! weights, and a [`Part`] holds them.
 //!
 //! [`TokenCache`], [`Drafter`], [`TimestepLora`] and [`Extractor`] serve a frozen [`ClassModel`](crate::ClassModel).
 //! [`FusedModel`], [`LatentModel`], [`PyramidModel`], [`VideoModel`] and [`Deblurrer`] are small models of their own.

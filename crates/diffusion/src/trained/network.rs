@@ -9,7 +9,7 @@ use super::params::{Dense, Params, Start};
 use crate::autodiff::{modulate, normalise, silu};
 use crate::error::Result;
 use crate::models::layers::split_heads;
-use crate::transformer::lent::join_heads;
+use crate::transformer::layer_attention::join_heads;
 use crate::transformer::rotary::{Rotary, Rotation};
 
 pub(super) const WIDTH: usize = 64;
@@ -43,7 +43,8 @@ pub(super) struct Frames {
 impl Frames {
     /// Rotary positions are counted on the last frame's grid.
     pub fn new(sides: &[usize]) -> Result<Self> {
-        let (mut features, mut positions) = (Vec::new(), Vec::new());
+        let mut features = Vec::new();
+        let mut positions = Vec::new();
         for (frame, &side) in sides.iter().enumerate() {
             for token in 0..side * side {
                 let centre = [token / side, token % side].map(|place| (place as f64 + 0.5) / side as f64);
@@ -121,7 +122,7 @@ pub(crate) struct Activations {
 pub(super) struct Body {
     place: Dense,
     condition: Dense,
-    /// Before attention, before the feed-forward layer, and at the end.
+    /// The scale and shift before attention, before the feed-forward layer, and at the end.
     modulations: Vec<[Dense; 2]>,
     blocks: Vec<Block>,
 }
@@ -149,7 +150,7 @@ impl Body {
         Ok(self.forward_with(tokens, condition, frames, |_, qkv| causal(qkv, &frames.lengths))?.features)
     }
 
-    /// The same with any attention, which is given the index of the block and its queries, keys and values.
+    /// [`Self::forward`] with any attention, which is given the index of the block and its queries, keys and values.
     pub fn forward_with(
         &self,
         tokens: &Tensor,
@@ -184,7 +185,8 @@ mod tests {
     fn a_later_frame_leaves_earlier_outputs_unchanged() -> Result<()> {
         let params = Params::fresh(Seed(0));
         Body::load(&params, 2, TIME_FEATURES)?;
-        let (body, frames) = (Body::load(&params.shaken(), 2, TIME_FEATURES)?, Frames::new(&[2, 4, 4])?);
+        let body = Body::load(&params.shaken(), 2, TIME_FEATURES)?;
+        let frames = Frames::new(&[2, 4, 4])?;
         let run = |first: u64, last: u64| {
             let tokens = Tensor::cat(&[normal(first, &[1, 20, WIDTH]), normal(last, &[1, 16, WIDTH])], 1)?;
             body.forward(&tokens, &time_features(&[0.3])?, &frames)

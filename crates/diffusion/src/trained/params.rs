@@ -26,7 +26,7 @@ pub(crate) struct Params {
 #[derive(Clone, Copy)]
 pub(crate) enum Start {
     Constant(f32),
-    /// With a variance of one over its last axis.
+    /// Normal, with a variance of one over its last axis.
     Random,
 }
 
@@ -58,9 +58,11 @@ impl Params {
     }
 
     pub fn get(&self, name: &str, shape: &[usize], start: Start) -> Result<Tensor> {
-        let (name, mut tensors) = (format!("{}{name}", self.prefix), self.tensors.borrow_mut());
+        let name = format!("{}{name}", self.prefix);
+        let mut tensors = self.tensors.borrow_mut();
         if let Some(tensor) = tensors.get(&name) {
-            let (what, found) = (format!("the shape of the part's {name}"), tensor.dims());
+            let what = format!("the shape of the part's {name}");
+            let found = tensor.dims();
             require(found == shape, &what, format_args!("{found:?}"), format_args!("{shape:?}"))?;
             return Ok(tensor.clone());
         }

@@ -42,7 +42,8 @@ impl Record {
         let named = |what, name: &Option<String>| {
             name.as_ref().map(|name| format!(", {what} {name}")).unwrap_or_default()
         };
-        let (model, pictures) = (named("model", &self.model), named("pictures", &self.pictures));
+        let model = named("model", &self.model);
+        let pictures = named("pictures", &self.pictures);
         format!("{}, seed {}, {} steps{model}{pictures}", self.kind, self.seed, self.steps)
     }
 }
@@ -59,11 +60,12 @@ impl Record {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug, Clone)]
+#[doc(alias = "adapter", alias = "checkpoint", alias = "weights")]
 pub struct Part {
     kind: Kind,
     pub(crate) record: Record,
     pub(crate) tensors: Tensors,
-    /// For errors.
+    /// The name that errors give the part.
     origin: PathBuf,
 }
 

@@ -109,7 +109,7 @@ impl Labels {
         Self::new(labels, 1, NO_SHAPE)
     }
 
-    /// Those of the rows of `x`, which must have the shape `sample`.
+    /// The labels of the rows of `x`, which must have the shape `sample`.
     pub fn of_rows(&self, x: &Tensor, sample: &[usize], query: &Query<'_>) -> Result<Vec<usize>> {
         let rows = query.samples.len().max(1);
         let expected = [&[rows], sample].concat();

@@ -54,9 +54,9 @@ pub enum Progress<'a> {
     Resumed(usize),
     /// A stage begins.
     Began {
-        /// Its name.
+        /// The stage's name.
         stage: &'a str,
-        /// Its loss on one fixed batch.
+        /// The stage's loss on one fixed batch.
         loss: f32,
     },
     /// A step is done.
@@ -70,9 +70,9 @@ pub enum Progress<'a> {
     },
     /// A stage has ended.
     Ended {
-        /// Its name.
+        /// The stage's name.
         stage: &'a str,
-        /// Its loss on the same fixed batch.
+        /// The stage's loss on the same fixed batch.
         loss: f32,
     },
 }
@@ -135,7 +135,8 @@ impl<'a> Training<'a> {
         if state.done > 0 {
             let _ = observer(Progress::Resumed(state.done));
         }
-        let (mut first, mut saved) = (0, Instant::now());
+        let mut first = 0;
+        let mut saved = Instant::now();
         for (index, stage) in stages.iter().enumerate() {
             let probe = |recipe: &mut dyn Recipe, weights: &Tensors| {
                 let mut draws = Draws::new(self.seed, Use::Probe, 0);
@@ -228,7 +229,8 @@ impl<'a> Training<'a> {
         if !value.is_finite() {
             return Err(Error::NonFinite { step: state.done });
         }
-        let (gradients, rate) = (loss.backward()?, stage.rate * rate_factor(step, stage.steps));
+        let gradients = loss.backward()?;
+        let rate = stage.rate * rate_factor(step, stage.steps);
         for (name, weight) in tracked.into_iter().filter(|(_, weight)| weight.is_variable()) {
             if let Some(gradient) = gradients.get(&weight) {
                 let direction = state.optimiser.direction(&name, &gradient.detach(), step)?;
@@ -257,7 +259,8 @@ impl<'a> Training<'a> {
             .take()
             .ok_or_else(|| Error::file(path, "a finished part, not a checkpoint"))?;
         if checkpoint.record != *record {
-            let (found, asked) = (checkpoint.record.describe(), record.describe());
+            let found = checkpoint.record.describe();
+            let asked = record.describe();
             return Err(Error::file(
                 path,
                 format_args!("a checkpoint of another run ({found}; this one is {asked})"),

@@ -79,7 +79,9 @@ impl Pictures {
     }
 
     pub(super) fn draw(&self, draws: &mut Draws, count: usize) -> Result<(Tensor, Vec<usize>)> {
-        let (area, mut pixels, mut labels) = (self.side * self.side, Vec::new(), Vec::new());
+        let area = self.side * self.side;
+        let mut pixels = Vec::new();
+        let mut labels = Vec::new();
         for _ in 0..count {
             if let Some((stored, classes)) = &self.stored {
                 let index = draws.below(classes.len());
@@ -87,7 +89,8 @@ impl Pictures {
                     .extend(stored[index * area..][..area].iter().map(|&byte| f32::from(byte) / 127.5 - 1.0));
                 labels.push(usize::from(classes[index]));
             } else {
-                let (label, radius) = (draws.below(SHAPES.len()), draws.between(0.22, 0.38));
+                let label = draws.below(SHAPES.len());
+                let radius = draws.between(0.22, 0.38);
                 let centre = [(); 2].map(|()| draws.between(radius, 1.0 - radius));
                 pixels.extend(
                     Shape { label, centre, radius, brightness: draws.between(0.6, 1.0) }.pixels(self.side),
@@ -121,7 +124,8 @@ impl Pictures {
     }
 
     pub(super) fn checksum(&self) -> Option<String> {
-        let ((pixels, labels), mut crc) = (self.stored.as_ref()?, Crc::new());
+        let (pixels, labels) = self.stored.as_ref()?;
+        let mut crc = Crc::new();
         crc.update(pixels);
         crc.update(labels);
         Some(format!("{:08x}", crc.sum()))
@@ -164,7 +168,9 @@ impl Shape {
     fn pixels(self, side: usize) -> impl Iterator<Item = f32> {
         (0..side * side).map(move |pixel| {
             let [down, across] = [pixel / side, pixel % side].map(|place| (place as f64 + 0.5) / side as f64);
-            let (y, x, radius) = (down - self.centre[0], (across - self.centre[1]).abs(), self.radius);
+            let y = down - self.centre[0];
+            let x = (across - self.centre[1]).abs();
+            let radius = self.radius;
             let outside = match SHAPES[self.label] {
                 "disc" => y.hypot(x) - radius,
                 "square" => y.abs().max(x) - 0.9 * radius,
@@ -186,8 +192,8 @@ pub(super) fn moving_dots(
 ) -> Result<Vec<Tensor>> {
     let mut pixels = vec![Vec::new(); frames];
     for _ in 0..count {
-        let (middle, (sine, cosine)) =
-            ([(); 2].map(|()| draws.between(0.35, 0.65)), draws.between(0.0, TAU).sin_cos());
+        let middle = [(); 2].map(|()| draws.between(0.35, 0.65));
+        let (sine, cosine) = draws.between(0.0, TAU).sin_cos();
         for (frame, pixels) in pixels.iter_mut().enumerate() {
             let travelled = (frame as f64 - (frames - 1) as f64 / 2.0) / (2 * frames) as f64;
             let centre = [middle[0] + sine * travelled, middle[1] + cosine * travelled];

@@ -37,7 +37,9 @@ pub struct Site {
 pub enum SelfAttention {
     /// A method of the kernels, routed afresh at every call.
     Method(Method),
-    /// SRSU: the method on the rows that the policy picks, and on the text. The others keep their last output.
+    /// Row-selective attention: the method on the queries that the policy picks, and on the text. The others keep
+    /// their last output. This is our own definition, and follows no paper.
+    #[doc(alias = "SRSU")]
     Rows(Method, RowPolicy),
     /// A top-k method whose masks are rebuilt as DFSAttn's schedule says, at the schedule's densities.
     Scheduled(Method, MaskSchedule),

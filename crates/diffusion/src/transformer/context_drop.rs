@@ -1,4 +1,6 @@
 //! Lumina's context drop: every query attends to keys and values averaged over small windows.
+//!
+//! Paper: Zhuo et al., "Lumina-Next: Making Lumina-T2X Stronger and Faster with Next-DiT", Section 2.3.
 
 use candle_core::{D, Tensor};
 use dit_kernels_candle::{Call, describe};
@@ -6,6 +8,8 @@ use dit_kernels_candle::{Call, describe};
 use crate::error::{Result, require, require_fraction};
 
 /// The settings of context drop. Keys are pooled before rotation, and stand at the centre of their window.
+///
+/// It follows Zhuo et al., "Lumina-Next: Making Lumina-T2X Stronger and Faster with Next-DiT".
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct ContextDrop {
@@ -79,7 +83,9 @@ impl Pooling {
         };
         let one = Tensor::ones((), q.dtype(), q.device())?;
         let bias = (self.counts(k)?.log()? / (8.0 * scale))?;
-        let (q, k, v) = (widen(q, one.clone())?, widen(k, bias)?, widen(v, one)?);
+        let q = widen(q, one.clone())?;
+        let k = widen(k, bias)?;
+        let v = widen(v, one)?;
         let widened = Call::new(&describe(&q, &k)?.scale(scale as f32), &q, &k, &v).run()?;
         Ok(widened.narrow(3, 0, head_dim)?)
     }

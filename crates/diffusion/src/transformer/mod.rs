@@ -2,7 +2,7 @@
 
 pub(crate) mod attention;
 pub(crate) mod context_drop;
-pub(crate) mod lent;
+pub(crate) mod layer_attention;
 pub(crate) mod pass;
 mod placement;
 pub(crate) mod prompt;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use candle_core::Tensor;
 
 use super::attention::{SelfAttention, Site};
-use super::lent::{LayerAttention, LayerMemory};
+use super::layer_attention::{LayerAttention, LayerMemory};
 use super::placement::Placement;
 use super::prompt::Prompt;
 use super::rotary::{RopeScaling, Stretch};
@@ -44,7 +44,7 @@ pub struct Pass<'a> {
     setup: &'a Setup<'a>,
     context: Context,
     placement: Placement,
-    /// One for each block.
+    /// What each block's attention keeps between steps.
     layers: &'a mut [LayerMemory],
     step: usize,
 }
@@ -58,7 +58,8 @@ impl<'a> Pass<'a> {
         grid: [usize; 2],
         step: usize,
     ) -> Result<Self> {
-        let (geometry, process) = (setup.model.geometry(), setup.model.convention().process);
+        let geometry = setup.model.geometry();
+        let process = setup.model.convention().process;
         let stretch = Stretch { scaling: setup.scaling, native: geometry.native_grid, grid };
         let progress: Vec<f64> = times.iter().map(|&time| process.progress(time)).collect();
         let placement = Placement::new(&geometry.rotary, stretch, &progress)?;
@@ -115,7 +116,8 @@ impl<'a> Pass<'a> {
     fn block(&mut self, layer: usize, hidden: &Tensor) -> Result<Tensor> {
         let blocks = self.all_blocks();
         require(blocks.contains(&layer), "the block", layer, format_args!("one of {blocks:?}"))?;
-        let (site, memory) = (Site { layer, step: self.step }, &mut self.layers[layer]);
+        let site = Site { layer, step: self.step };
+        let memory = &mut self.layers[layer];
         let choice = (self.setup.attention)(site);
         let mut attention = LayerAttention::new(site, choice, self.setup.jitter, &mut self.placement, memory);
         self.setup.model.block(layer, hidden, &self.context, &mut attention)

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 
 pub(crate) struct Placement {
     pub grid: [usize; 2],
-    /// That of the first row.
+    /// How far the batch's first row is on the way from noise, at 0, to data, at 1.
     pub progress: f64,
     frequencies: Vec<Frequencies>,
     /// Made by the first block, which shows how many text tokens there are.
@@ -15,7 +15,7 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    /// `progress` has an entry for each row.
+    /// `progress` has an entry for each row of the batch, since time-aware scaling depends on it.
     pub fn new(rotary: &Rotary, stretch: Stretch, progress: &[f64]) -> Result<Self> {
         let of_row = |&progress: &f64| rotary.frequencies(stretch, progress);
         let mut frequencies = progress.iter().map(of_row).collect::<Result<Vec<_>>>()?;
@@ -26,7 +26,8 @@ impl Placement {
     }
 
     pub fn text_tokens(&self, x: &Tensor) -> Result<usize> {
-        let (tokens, image) = (x.dim(1)?, self.grid[0] * self.grid[1]);
+        let tokens = x.dim(1)?;
+        let image = self.grid[0] * self.grid[1];
         let expected = format_args!("at least the image's {image}");
         tokens
             .checked_sub(image)

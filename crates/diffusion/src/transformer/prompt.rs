@@ -14,7 +14,7 @@ pub struct Prompt {
 }
 
 impl Prompt {
-    /// From `[rows, tokens, width]` features.
+    /// A prompt of `[rows, tokens, width]` features.
     pub fn new(tokens: Tensor) -> Result<Self> {
         let (rows, length, _) = tokens.dims3()?;
         require(
@@ -37,7 +37,8 @@ impl Prompt {
 
     /// Adds a summary of each row, `[rows, width]`, as FLUX takes from CLIP.
     pub fn with_pooled(self, pooled: Tensor) -> Result<Self> {
-        let (rows, expected) = (pooled.dims2()?.0, self.lengths.len());
+        let rows = pooled.dims2()?.0;
+        let expected = self.lengths.len();
         require(rows == expected, "the number of pooled prompts", rows, expected)?;
         Ok(Self { pooled: Some(pooled), ..self })
     }

@@ -1,4 +1,7 @@
 //! Axial rotary position encoding, and Lumina's scalings of it for larger canvases.
+//!
+//! Paper: Zhuo et al., "Lumina-Next: Making Lumina-T2X Stronger and Faster with Next-DiT", Eqs. 2–3 (the axes) and
+//! Section 2.2 (the scalings).
 
 use std::f64::consts::TAU;
 
@@ -10,6 +13,8 @@ use crate::error::{Result, require};
 /// How an axis that is `s` times its trained length slows its rotary pairs.
 ///
 /// Pair `d` of `P`, counted from 1, turns `s^min(d / (P · u₀), 1)` times slower. The choices differ in `u₀`.
+///
+/// It follows Zhuo et al., "Lumina-Next: Making Lumina-T2X Stronger and Faster with Next-DiT".
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RopeScaling {
@@ -43,7 +48,7 @@ pub struct Rotary {
     pairs: Vec<Pair>,
 }
 
-/// A canvas, as scaling sees it.
+/// The tokens of a canvas and of the training size, and how positions are scaled from one to the other.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stretch {
     pub scaling: RopeScaling,
@@ -83,8 +88,8 @@ impl Rotary {
         let channels = |within: fn(&Pair) -> bool| -> Vec<usize> {
             (0..self.head_dim()).filter(|channel| within(&self.pairs[channel / 2])).collect()
         };
-        let (high, low) =
-            (channels(|pair| 2 * pair.index < pair.count), channels(|pair| pair.index >= pair.count / 4));
+        let high = channels(|pair| 2 * pair.index < pair.count);
+        let low = channels(|pair| pair.index >= pair.count / 4);
         Ok(Bands::new(Rope::Interleaved, self.head_dim(), &high, &low)?)
     }
 
@@ -136,7 +141,8 @@ pub(crate) struct Rotation {
 impl Rotation {
     /// `frequencies` holds one set for the whole batch, or one for each row. The tables take the type of `like`.
     pub fn new(frequencies: &[Frequencies], positions: &[[f64; 2]], like: &Tensor) -> Result<Self> {
-        let (mut cos, mut sin) = (Vec::new(), Vec::new());
+        let mut cos = Vec::new();
+        let mut sin = Vec::new();
         for (pairs, [row, column]) in
             frequencies.iter().flat_map(|pairs| positions.iter().map(move |at| (pairs, at)))
         {
@@ -158,7 +164,7 @@ impl Rotation {
         Ok(Self { cos: self.cos.clone(), sin: self.sin.neg()? })
     }
 
-    /// That of the `[batch, count]` tokens, if the whole batch shares this one.
+    /// The rotation of the tokens that `[batch, count]` indices name. All rows must share their frequencies.
     pub fn select(&self, tokens: &Tensor) -> Result<Self> {
         let (batch, count) = tokens.dims2()?;
         let rows =

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use candle_core::Tensor;
 
 use super::attention::{SelfAttention, Site};
-use super::lent::LayerMemory;
+use super::layer_attention::LayerMemory;
 use super::pass::{Cache, Pass, Policy, Setup};
 use super::prompt::Prompt;
 use super::rotary::RopeScaling;
@@ -37,7 +37,7 @@ struct Memory {
 }
 
 impl<'a> Runner<'a> {
-    /// With dense attention, no caches, and no unconditional branch.
+    /// A runner with dense attention, no caches, and no unconditional branch.
     pub fn new(model: &'a dyn Transformer, prompt: Prompt) -> Self {
         Self {
             setup: Setup {
@@ -71,7 +71,8 @@ impl<'a> Runner<'a> {
         self.without_memories()
     }
 
-    /// Shifts NPA's patches at random in every layer and step, which hides their seams.
+    /// Shifts the patches of neighbourhood patch attention (NPA) at random in every layer and step, which hides
+    /// their seams.
     pub fn jitter(mut self, seed: Seed) -> Self {
         self.setup.jitter = Some(seed);
         self.without_memories()
@@ -122,7 +123,8 @@ impl Denoiser for Runner<'_> {
 
     fn predict(&mut self, x: &Tensor, query: &Query<'_>) -> Result<Tensor> {
         let grid = self.setup.model.geometry().grid(x.dims())?;
-        let (rows, counts) = (x.dim(0)?, [query.times.len(), query.samples.len()]);
+        let rows = x.dim(0)?;
+        let counts = [query.times.len(), query.samples.len()];
         let expected = format_args!("one of each for the {rows} rows, and at least one row");
         require(
             rows > 0 && counts == [rows; 2],

@@ -24,7 +24,7 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// From its fields, in their order.
+    /// Takes the fields in their order.
     pub fn new(
         blocks: usize,
         channels: usize,
@@ -37,7 +37,8 @@ impl Geometry {
 
     /// The rows and columns of tokens in latents of this shape.
     pub fn grid(&self, latents: &[usize]) -> Result<[usize; 2]> {
-        let (channels, patch) = (self.channels, self.patch);
+        let channels = self.channels;
+        let patch = self.patch;
         let fits = |side: &usize| *side > 0 && side.is_multiple_of(patch);
         let valid = latents.len() == 4 && latents[1] == channels && latents[2..].iter().all(fits);
         let expected =
@@ -60,7 +61,7 @@ pub struct Context {
 }
 
 impl Context {
-    /// From its fields, in their order.
+    /// Takes the fields in their order.
     pub fn new(modulation: Tensor, prompt: Prompt, grid: [usize; 2]) -> Self {
         Self { modulation, prompt, grid }
     }
@@ -70,24 +71,26 @@ impl Context {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Projection {
-    /// To the queries.
+    /// The projection to the queries.
     Query,
-    /// To the keys.
+    /// The projection to the keys.
     Key,
-    /// To the values.
+    /// The projection to the values.
     Value,
-    /// From the joined heads.
+    /// The projection that follows attention.
     Output,
 }
 
-/// The attention that a block is lent. It owns positions, so a block passes queries and keys before rotation.
+/// The attention that the caller gives a block. It applies the rotary positions itself, so a block passes
+/// queries and keys before rotation.
 ///
 /// Inputs are `[batch, tokens, heads, head_dim]`, and outputs `[batch, tokens, heads · head_dim]`.
+#[doc(alias = "AttnProcessor")]
 pub trait Attend {
-    /// Among the hidden tokens: the image's in row-major order, after any of text.
+    /// Self-attention among the hidden tokens: the image's in row-major order, after any of text.
     fn among_tokens(&mut self, q: &Tensor, k: &Tensor, v: &Tensor) -> Result<Tensor>;
 
-    /// From the hidden tokens to a caption, whose keys have no position. Always exact.
+    /// Cross-attention from the hidden tokens to a caption, whose keys have no position. Always exact.
     fn to_caption(&mut self, q: &Tensor, k: &Tensor, v: &Tensor, lengths: &[usize]) -> Result<Tensor>;
 
     /// Amends the `output` of a projection of `input`, as a LoRA does. Only Next-DiT's blocks call it.
@@ -98,10 +101,10 @@ pub trait Attend {
 
 /// A diffusion transformer: `head(blocks(embed(x)))`, with hidden states of `[batch, tokens, width]`.
 pub trait Transformer {
-    /// Its time and output.
+    /// What the model's time means, and what it predicts.
     fn convention(&self) -> Convention;
 
-    /// Its sizes.
+    /// The model's sizes.
     fn geometry(&self) -> &Geometry;
 
     /// Embeds a prompt and a time for each row.

@@ -26,7 +26,8 @@ pub struct Watched<'a> {
 
 /// Runs a test on each model, with latents of `side × side`.
 pub fn on_both(side: usize, test: impl Fn(&mut Watched<'_>) -> Result<()>) -> Result<()> {
-    let (next_dit, flux) = (demo(), Flux::random(SMALL_FLUX, Seed(0), &Device::Cpu)?);
+    let next_dit = demo();
+    let flux = Flux::random(SMALL_FLUX, Seed(0), &Device::Cpu)?;
     for (name, model) in [("Next-DiT", next_dit.transformer() as &dyn Transformer), ("FLUX", &flux)] {
         println!("on {name}");
         let calls = RefCell::new(vec![Vec::new(); model.geometry().blocks]);

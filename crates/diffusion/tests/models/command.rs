@@ -47,7 +47,8 @@ fn trousers_are_tall_and_sneakers_are_wide() {
                 .filter(|&index| pixels.iter().enumerate().any(|(at, &ink)| line(at) == index && ink > 90))
                 .count()
         };
-        let (rows, columns) = (lines_with_ink(|at| at / 84), lines_with_ink(|at| at % 84));
+        let rows = lines_with_ink(|at| at / 84);
+        let columns = lines_with_ink(|at| at % 84);
         assert!(
             if tall { 2 * rows > 3 * columns } else { 2 * columns > 3 * rows },
             "{class}: {rows}×{columns}"

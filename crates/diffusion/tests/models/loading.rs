@@ -31,7 +31,8 @@ fn quantised(spelling: &str) -> Copy {
 
 #[test]
 fn compressed_fp8_weights_give_the_same_bits() {
-    let (plain, output) = (quantised("weight_scale"), tempfile::tempdir().unwrap());
+    let plain = quantised("weight_scale");
+    let output = tempfile::tempdir().unwrap();
     let compressed = output.path().join("model");
     dit_kernels_weights::compress(plain.path(""), &compressed, &mut OnCpu).unwrap();
     let checkpoint = Checkpoint::open(compressed.join(WEIGHTS)).unwrap();

@@ -14,7 +14,8 @@ const SIDE: usize = 28;
 
 fn rows(fraction: f64, max_age: u32) -> SelfAttention {
     let mut policy = RowPolicy::default();
-    (policy.fraction, policy.max_age) = (fraction, max_age);
+    policy.fraction = fraction;
+    policy.max_age = max_age;
     SelfAttention::Rows(Method::dense(), policy)
 }
 
@@ -33,7 +34,8 @@ fn four_steps(model: &Watched<'_>, runner: Runner<'_>) -> Vec<f32> {
 #[test]
 fn neutral_settings_give_the_bits_of_the_baseline() -> Result<()> {
     on_both(SIDE, |model| {
-        let (plain, whole) = (four_steps(model, model.runner()), Windows::new(14, 14).with_patch_text(true));
+        let plain = four_steps(model, model.runner());
+        let whole = Windows::new(14, 14).with_patch_text(true);
         let prism = Prism::new(model.geometry().rotary.bands()?).with_top_p(1.0);
         let methods = [Method::dfsattn(1.0), Method::cluster(1.0), Method::prism(prism), Method::npa(whole)];
         let drops = [ContextDrop::new([1, 1], 1.0)?, ContextDrop::new([2, 2], 0.0)?];
@@ -61,7 +63,8 @@ fn fewer_rows_err_more_and_unchanged_inputs_not_at_all() -> Result<()> {
         let [many, few] =
             [0.8, 0.2].map(|fraction| gap(&model.draw(attending(model, rows(fraction, 4))), &plain));
         assert!(0.0 < many && many < few, "{many}, {few}");
-        let (mut runner, query) = (attending(model, rows(0.2, 4)), Query::new(&[0.5; 2], &[0, 1]));
+        let mut runner = attending(model, rows(0.2, 4));
+        let query = Query::new(&[0.5; 2], &[0, 1]);
         let first = values(&runner.predict(&model.noise(1), &query)?);
         assert!(values(&runner.predict(&model.noise(1), &query.with_step(1))?) == first);
         Ok(())
@@ -75,7 +78,8 @@ fn a_mask_is_rebuilt_when_its_schedule_says_so() -> Result<()> {
         let fresh_on = |steps: &[usize]| -> Result<Vec<bool>> {
             let mut runner = attending(model, scheduled(1, 2, &[0.75, 0.5]));
             let is_fresh = |&step: &usize| {
-                let (x, query) = (model.noise(step as u64), Query::new(&[0.5; 2], &[0, 1]).with_step(step));
+                let x = model.noise(step as u64);
+                let query = Query::new(&[0.5; 2], &[0, 1]).with_step(step);
                 let method = Method::pisa([1.0, 0.75, 0.75, 0.5, 0.5, 0.5][step]);
                 let fresh = attending(model, SelfAttention::Method(method)).predict(&x, &query)?;
                 Ok(values(&runner.predict(&x, &query)?) == values(&fresh))
@@ -112,7 +116,8 @@ fn no_cache_outlives_its_run_prompt_shape_samples_or_branch() -> Result<()> {
         |runner| runner.attention(|_| scheduled(0, STEPS, &[0.5])),
     ];
     on_both(SIDE, |model| {
-        let (sampler, x) = (guided(Solver::Euler, STEPS), model.noise(2));
+        let sampler = guided(Solver::Euler, STEPS);
+        let x = model.noise(2);
         let query = Query::new(&[0.5; 2], &[0, 1]).with_step(1);
         let other_branch = query.with_branch(Branch::Unconditional);
         for setup in setups {

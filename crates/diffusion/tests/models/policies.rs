@@ -56,8 +56,8 @@ fn changed<T>(mut value: T, change: impl FnOnce(&mut T)) -> T {
 #[test]
 fn tracache_at_interval_one_is_the_baseline_and_at_degree_zero_is_reuse() -> Result<()> {
     on_both(SIDE, |model| {
-        let (plain, with) =
-            (model.draw(model.runner()), |policy: TraCache| model.draw(model.runner().policy(policy)));
+        let plain = model.draw(model.runner());
+        let with = |policy: TraCache| model.draw(model.runner().policy(policy));
         for degree in [0, 1, 3] {
             assert_eq!(with(TraCache::new(1, degree)), plain);
         }
@@ -99,7 +99,8 @@ fn forecasts_by_block_add_up_to_the_forecast_of_their_sum() -> Result<()> {
 
 #[test]
 fn forecasts_beat_reuse_on_the_trained_model() -> Result<()> {
-    let (model, sampler) = (demo(), guided(Solver::Euler, 24));
+    let model = demo();
+    let sampler = guided(Solver::Euler, 24);
     let draw = |policy| {
         Ok::<_, dit_kernels_diffusion::Error>(values(
             &sampler.run(&mut runner(&model).policy(policy), &noise(28, 28))?.sample,
@@ -156,7 +157,8 @@ fn batched_decoding_is_the_same_work_in_fewer_calls() -> Result<()> {
 fn a_timeless_decoder_gives_the_solver_on_the_keys_alone() -> Result<()> {
     on_both(SIDE, |model| {
         model.timeless = true;
-        let (ddim, keys) = (Solver::Ddim { eta: 0.0 }, vec![0, 1, 5]);
+        let ddim = Solver::Ddim { eta: 0.0 };
+        let keys = vec![0, 1, 5];
         let fine = guided(ddim, STEPS);
         let levels = keys.iter().chain([&STEPS]).map(|&key| fine.schedule().levels()[key]).collect();
         let coarse = Sampler::new(ddim, Schedule::new(levels)?).guidance(Guidance::ClassifierFree(2.0));
@@ -204,7 +206,8 @@ fn a_branch_that_misses_a_full_step_makes_it_up() -> Result<()> {
 #[test]
 fn bad_settings_of_a_policy_are_refused_before_any_block_runs() -> Result<()> {
     on_both(SIDE, |model| {
-        let (euler, heun) = (guided(Solver::Euler, STEPS), guided(Solver::Heun, STEPS));
+        let euler = guided(Solver::Euler, STEPS);
+        let heun = guided(Solver::Heun, STEPS);
         let propagating =
             |split, keys: &[usize]| model.runner().policy(EncoderPropagation::new(split, keys.to_vec()));
         assert_refused(model.sample(&euler, propagating(2, &[1, 3])), "rise from 0");

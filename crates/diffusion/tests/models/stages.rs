@@ -64,13 +64,15 @@ fn gates_bound_what_a_block_adds() {
 
 #[test]
 fn the_stages_in_turn_are_the_whole_model() {
-    let (model, noise) = (demo(), noise(12, 16));
+    let model = demo();
+    let noise = noise(12, 16);
     assert_eq!(draw(runner(&model).policy(Increments::default()), &noise), draw(runner(&model), &noise));
 }
 
 #[test]
 fn each_row_has_its_own_time_and_prompt() -> Result<()> {
-    let (model, x) = (demo(), noise(32, 36));
+    let model = demo();
+    let x = noise(32, 36);
     let mut runner = runner(&model).rope_scaling(RopeScaling::TimeAware);
     let (times, samples) = ([0.2, 0.9], [1, 0]);
     let together = runner.predict(&x, &Query::new(&times, &samples))?;
@@ -108,7 +110,8 @@ fn every_method_reaches_the_kernels() -> Result<()> {
 
 #[test]
 fn the_method_is_chosen_per_layer_and_step() {
-    let (model, noise) = (demo(), noise(28, 28));
+    let model = demo();
+    let noise = noise(28, 28);
     let sparse_at = |layer, step| {
         let choose = move |site: dit_kernels_diffusion::Site| {
             SelfAttention::Method(if (site.layer, site.step) == (layer, step) {
@@ -119,7 +122,8 @@ fn the_method_is_chosen_per_layer_and_step() {
         };
         draw(runner(&model).attention(choose), &noise)
     };
-    let (dense, chosen) = (draw(runner(&model), &noise), sparse_at(1, 2));
+    let dense = draw(runner(&model), &noise);
+    let chosen = sparse_at(1, 2);
     assert_eq!(sparse_at(1, 3), dense);
     for other in [dense, sparse_at(2, 2), sparse_at(1, 1)] {
         assert!(gap(&chosen, &other) > 1e-5);
@@ -128,7 +132,8 @@ fn the_method_is_chosen_per_layer_and_step() {
 
 #[test]
 fn flowcast_with_no_threshold_is_euler_on_a_real_model() -> Result<()> {
-    let (model, noise) = (demo(), noise(12, 12));
+    let model = demo();
+    let noise = noise(12, 12);
     let flowcast = guided(Solver::FlowCast { threshold: 0.0, window: None }, 3);
     assert!(
         gap(&values(&flowcast.run(&mut runner(&model), &noise)?.sample), &draw(runner(&model), &noise))
@@ -144,7 +149,8 @@ fn flowcast_with_no_threshold_is_euler_on_a_real_model() -> Result<()> {
 
 #[test]
 fn inputs_that_do_not_fit_are_named() {
-    let (model, sampler) = (demo(), guided(Solver::Euler, 2));
+    let model = demo();
+    let sampler = guided(Solver::Euler, 2);
     assert_refused(
         sampler.run(&mut runner(&model), &noise(27, 28)),
         "the shape of the latents is [2, 1, 27, 28]",

@@ -33,8 +33,10 @@ fn bad_schedules_name_their_fault() {
 
 #[test]
 fn a_solver_must_suit_the_model() {
-    let (start, flowcast) = (batch(&[0.7]), Solver::FlowCast { threshold: 0.1, window: None });
-    let (flow, bridge) = (&mut Model::flow(GAUSSIAN), &mut bridge::model(bridge::BROWNIAN, GAUSSIAN));
+    let start = batch(&[0.7]);
+    let flowcast = Solver::FlowCast { threshold: 0.1, window: None };
+    let flow = &mut Model::flow(GAUSSIAN);
+    let bridge = &mut bridge::model(bridge::BROWNIAN, GAUSSIAN);
     let diffusion = &mut Model::exact(ddpm(Prediction::Noise), GAUSSIAN, GAUSSIAN);
     assert_refused(
         uniform(Solver::Bridge, 4).run(flow, &start),

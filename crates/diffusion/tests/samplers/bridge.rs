@@ -80,7 +80,8 @@ fn ending_on_the_clean_estimate_leaves_no_noise_on_a_point_at_the_same_cost() {
         (distance(&end, &[2.0]), model.calls)
     };
     for steps in [2, 5, 20] {
-        let (euler, denoised) = (run(Solver::Bridge, steps), run(Solver::BridgeDenoised, steps));
+        let euler = run(Solver::Bridge, steps);
+        let denoised = run(Solver::BridgeDenoised, steps);
         assert!(euler.0 > 0.05 && denoised.0 < 1e-12, "{steps} steps: {} and {}", euler.0, denoised.0);
         assert_eq!(euler.1, denoised.1);
     }

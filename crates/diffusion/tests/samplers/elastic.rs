@@ -40,7 +40,9 @@ fn canvas([height, width]: [usize; 2]) -> Tensor {
 
 fn elastic(resamplings: usize, share: f64, gain: f64) -> Guidance {
     let mut elastic = Elastic::new(NATIVE, SCALE);
-    (elastic.resamplings, elastic.share, elastic.gain) = (resamplings, share, gain);
+    elastic.resamplings = resamplings;
+    elastic.share = share;
+    elastic.gain = gain;
     Guidance::Elastic(elastic)
 }
 
@@ -107,7 +109,9 @@ fn the_difference_is_exact_at_every_pixel_that_a_view_has_shown() {
 
 #[test]
 fn reduced_resolution_guidance_is_the_gradient_of_a_mean_squared_error() -> Result<()> {
-    let (gain, level, size) = (0.25, LEVELS[0], [16, 16]);
+    let gain = 0.25;
+    let level = LEVELS[0];
+    let size = [16, 16];
     let mut recorded = spatial(|x, query| mixture().predict(x, query));
     let pulled = one_step(elastic(3, 1.0, gain), &mut recorded, size);
     let plain = one_step(elastic(3, 1.0, 0.0), &mut mixture(), size);

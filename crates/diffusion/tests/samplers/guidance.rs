@@ -51,7 +51,9 @@ fn guidance_extrapolates_the_mean_of_gaussian_branches() {
 
 #[test]
 fn a_guided_step_climbs_the_log_posterior_of_the_class() {
-    let (t, length, x) = (0.6, 0.1, 0.2);
+    let t = 0.6;
+    let length = 0.1;
+    let x = 0.2;
     let log_posterior =
         |x| (posterior(RIGHT_MODE, x, 1.0 - t, t).0 / posterior(TWO_MODES, x, 1.0 - t, t).0).ln();
     let gradient = (log_posterior(x + 1e-5) - log_posterior(x - 1e-5)) / 2e-5;
@@ -79,7 +81,8 @@ fn two_states(
     coarse: &[usize],
     boost: f64,
 ) -> f64 {
-    let (mut tortoise, mut hare) = (STARTS[0], vec![0.0; times.len() + 1]);
+    let mut tortoise = STARTS[0];
+    let mut hare = vec![0.0; times.len() + 1];
     for (i, &time) in times.iter().enumerate() {
         let x = tortoise + hare[i];
         let conditional = output(model, x, time, Branch::Conditional);
@@ -107,7 +110,8 @@ fn a_held_difference_equals_two_states() {
             )[0]
         };
         let schedule = Schedule::rational(10, 2.0).unwrap();
-        let (t, model) = (schedule.levels(), &mut labelled_flow());
+        let t = schedule.levels();
+        let model = &mut labelled_flow();
         let expected = two_states(model, &t[..10], |x, e, i, j| x + (t[j] - t[i]) * e, &coarse, boost);
         assert_close(&[run(Solver::Euler, &schedule, model)], &[expected], 1e-12);
 
@@ -155,7 +159,9 @@ fn the_published_grids_cost_the_published_evaluations() {
 
 #[test]
 fn calibration_measures_the_errors_of_linear_fields() {
-    let (a, c, scale) = (7.0, -2.0, 3.0);
+    let a = 7.0;
+    let c = -2.0;
+    let scale = 3.0;
     let slope = move |branch| if branch == Branch::Conditional { a } else { a - c / (scale - 1.0) };
     let mut model = Model::field(move |_, t, branch| slope(branch) * t);
     let schedule = Schedule::uniform(10).unwrap();

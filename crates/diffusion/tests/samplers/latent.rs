@@ -50,7 +50,8 @@ fn images(levels: &[f64]) -> Tensor {
 #[test]
 fn the_exact_model_reaches_the_least_possible_loss() {
     // The loss is quadratic in the data and the noise, so one standard deviation either way gives its mean.
-    let (data, noise) = (batch(&[1.5, 1.5, 2.5, 2.5]), batch(&[-1.0, 1.0, -1.0, 1.0]));
+    let data = batch(&[1.5, 1.5, 2.5, 2.5]);
+    let noise = batch(&[-1.0, 1.0, -1.0, 1.0]);
     for direction in [Direction::NoiseAtZero, Direction::NoiseAtOne] {
         let mut model = Model::exact(Convention::flow(direction), GAUSSIAN, GAUSSIAN);
         let mut average = 0.0;

@@ -16,9 +16,11 @@ pub const STARTS: [f64; 4] = [-1.4, -0.6, 0.5, 1.3];
 
 /// The density of `x = signal · data + noise · z`, up to a constant, and the mean of the data given `x`.
 pub fn posterior(mixture: Mixture, x: f64, signal: f64, noise: f64) -> (f64, f64) {
-    let (mut density, mut mean) = (0.0, 0.0);
+    let mut density = 0.0;
+    let mut mean = 0.0;
     for [weight, centre, deviation] in mixture {
-        let (variance, offset) = ((signal * deviation).powi(2) + noise * noise, x - signal * centre);
+        let variance = (signal * deviation).powi(2) + noise * noise;
+        let offset = x - signal * centre;
         let likelihood = weight * (-offset * offset / (2.0 * variance)).exp() / variance.sqrt();
         density += likelihood;
         mean += likelihood * (centre + signal * deviation * deviation * offset / variance);
@@ -85,7 +87,8 @@ impl Denoiser for Model {
     }
 
     fn predict(&mut self, x: &Tensor, query: &Query<'_>) -> Result<Tensor> {
-        let (inputs, per_row) = (values(x), x.elem_count() / x.dim(0)?);
+        let inputs = values(x);
+        let per_row = x.elem_count() / x.dim(0)?;
         self.calls.push([inputs[0], query.times[0]]);
         let output =
             |(index, &x): (usize, &f64)| (self.function)(x, query.times[index / per_row], query.branch);

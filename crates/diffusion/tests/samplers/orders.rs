@@ -6,7 +6,8 @@ use crate::oracle::*;
 
 /// Simpson's rule on the density of the noisy mixture, up to `end`.
 fn mass_below(mixture: Mixture, end: f64, signal: f64, noise: f64) -> f64 {
-    let (first, cells) = (-12.0 * noise.max(1.0), 6000);
+    let first = -12.0 * noise.max(1.0);
+    let cells = 6000;
     let width = (end - first) / cells as f64;
     let density = |cell: f64| posterior(mixture, first + cell * width, signal, noise).0;
     let cell = |index| density(index) + 4.0 * density(index + 0.5) + density(index + 1.0);
@@ -17,7 +18,8 @@ fn mass_below(mixture: Mixture, end: f64, signal: f64, noise: f64) -> f64 {
 fn transported(starts: &[f64], from: [f64; 2], to: [f64; 2]) -> Vec<f64> {
     let solve = |&start: &f64| {
         let mass = mass_below(TWO_MODES, start, from[0], from[1]);
-        let (mut low, mut high) = (-6.0, 6.0);
+        let mut low = -6.0;
+        let mut high = 6.0;
         for _ in 0..48 {
             let middle = (low + high) / 2.0;
             *(if mass_below(TWO_MODES, middle, to[0], to[1]) < mass { &mut low } else { &mut high }) = middle;
@@ -45,7 +47,8 @@ fn solvers_show_their_order_on_a_flow() {
 
 #[test]
 fn solvers_show_their_order_on_a_diffusion() {
-    let (highest, lowest) = (10.0, 0.05);
+    let highest = 10.0;
+    let lowest = 0.05;
     let starts = STARTS.map(|start| start * highest);
     let exact = transported(&starts, [1.0, highest], [1.0, lowest]);
     let convention = Convention { process: Process::VarianceExploding, prediction: Prediction::Clean };
@@ -140,7 +143,8 @@ fn every_convention_of_a_process_gives_the_same_samples() {
     for (processes, schedule) in families {
         let schedule = schedule.unwrap();
         for solver in [Solver::Euler, Solver::Heun, Solver::Ddpm, Solver::DpmSolver2M] {
-            let (sampler, mut first) = (Sampler::new(solver, schedule.clone()), None);
+            let sampler = Sampler::new(solver, schedule.clone());
+            let mut first = None;
             for process in &processes {
                 for prediction in [Prediction::Velocity, Prediction::Noise, Prediction::Clean] {
                     let convention = Convention { process: process.clone(), prediction };

@@ -18,7 +18,8 @@ use crate::trials::{
 
 /// Training must bring `error` below this share of what it is without.
 fn improves(name: impl std::fmt::Display, share: f32, error: impl Fn(Weights) -> Result<f32>) -> Result<()> {
-    let (trained, untrained) = (error(Weights::Trained)?, error(Weights::Untrained)?);
+    let trained = error(Weights::Trained)?;
+    let untrained = error(Weights::Untrained)?;
     assert!(trained < share * untrained, "{name}: {trained} trained, {untrained} untrained");
     Ok(())
 }
@@ -78,11 +79,13 @@ fn the_parts_of_the_built_in_model_beat_untrained_ones() -> Result<()> {
             sliced_wasserstein(&clothes.outlined(&lora(weights)?, 4)?.pictures, &outlines(&full)?)
         })?;
     }
-    let (settings, swapped) = (AccCtr::new(Schedule::uniform(8)?, Seed(2)), full.roll(1, 0)?);
+    let settings = AccCtr::new(Schedule::uniform(8)?, Seed(2));
+    let swapped = full.roll(1, 0)?;
     for kind in [Kind::AccCtr, Kind::AccCtrPlain, Kind::AccCtrStep] {
         improves(kind, 0.9, |weights| Ok(clothes.steered(weights, kind, &settings, &swapped)?.1))?;
     }
-    let (one, free) = (Clothes::new(vec![7])?, Free::new(Schedule::uniform(40)?, SEED));
+    let one = Clothes::new(vec![7])?;
+    let free = Free::new(Schedule::uniform(40)?, SEED);
     improves(Kind::Free, 0.9, |weights| {
         Ok(one.speculate(&Drafter::new(&one.part(weights, Kind::Free)?, &one.model)?, &free)?.rounds as f32)
     })
@@ -133,7 +136,8 @@ fn refusal<T>(result: dit_kernels_diffusion::Result<T>) -> String {
 
 #[test]
 fn a_part_is_refused_by_a_model_that_differs_in_one_bit() -> Result<()> {
-    let (demo, copy) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("demo"), tempfile::tempdir()?);
+    let demo = Path::new(env!("CARGO_MANIFEST_DIR")).join("demo");
+    let copy = tempfile::tempdir()?;
     let weights = "transformer/diffusion_pytorch_model.safetensors";
     std::fs::create_dir(copy.path().join("transformer"))?;
     for name in ["classes.json", "captions.safetensors", "transformer/config.json", weights] {

@@ -12,7 +12,8 @@ use safetensors::SafeTensors;
 
 #[test]
 fn a_few_steps_lower_the_loss_of_every_stage_of_every_part() -> Result<()> {
-    let (model, pictures) = (ClassModel::demo(&Device::Cpu)?, Pictures::shapes(28)?);
+    let model = ClassModel::demo(&Device::Cpu)?;
+    let pictures = Pictures::shapes(28)?;
     for &kind in Kind::ALL {
         let steps = match kind {
             Kind::TimestepLora | Kind::Latent | Kind::FuseBatchLatent => 18,
@@ -21,7 +22,8 @@ fn a_few_steps_lower_the_loss_of_every_stage_of_every_part() -> Result<()> {
         };
         let training = Training::new(kind).steps(steps);
         let training = if kind.needs_model() { training.model(&model, &pictures) } else { training };
-        let (mut before, mut stages) = (f32::NAN, Vec::new());
+        let mut before = f32::NAN;
+        let mut stages = Vec::new();
         training.run(&mut |progress| {
             match progress {
                 Progress::Began { loss, .. } => before = loss,
@@ -45,7 +47,8 @@ fn a_few_steps_lower_the_loss_of_every_stage_of_every_part() -> Result<()> {
 #[test]
 fn a_resumed_run_ends_with_the_bits_of_an_unbroken_one() -> Result<()> {
     let folder = tempfile::tempdir()?;
-    let (checkpoint, saved) = (folder.path().join("checkpoint"), folder.path().join("part"));
+    let checkpoint = folder.path().join("checkpoint");
+    let saved = folder.path().join("part");
     let finish = |training: &Training<'_>| {
         let mut steps_taken = 0;
         let part = training.run(&mut |progress| {
@@ -61,7 +64,8 @@ fn a_resumed_run_ends_with_the_bits_of_an_unbroken_one() -> Result<()> {
     for stop in [2, 3, 4] {
         assert!(broken.run(&mut stop_after(stop))?.is_none());
     }
-    let ((expected, _), (found, steps_taken)) = (finish(&unbroken)?, finish(&broken)?);
+    let (expected, _) = finish(&unbroken)?;
+    let (found, steps_taken) = finish(&broken)?;
     assert!(found == expected && steps_taken == 2);
 
     let kept = std::fs::read(&checkpoint)?;
@@ -73,8 +77,9 @@ fn a_resumed_run_ends_with_the_bits_of_an_unbroken_one() -> Result<()> {
 
 #[test]
 fn training_the_routers_leaves_the_experts_untouched() -> Result<()> {
-    let (model, pictures, folder) =
-        (ClassModel::demo(&Device::Cpu)?, Pictures::shapes(28)?, tempfile::tempdir()?);
+    let model = ClassModel::demo(&Device::Cpu)?;
+    let pictures = Pictures::shapes(28)?;
+    let folder = tempfile::tempdir()?;
     let checkpoint = folder.path().join("checkpoint");
     let training = Training::new(Kind::TimestepLora)
         .model(&model, &pictures)
@@ -84,7 +89,8 @@ fn training_the_routers_leaves_the_experts_untouched() -> Result<()> {
         training.run(&mut stop_after(stop))?;
         candle_core::safetensors::load(&checkpoint, &Device::Cpu).map_err(anyhow::Error::from)
     };
-    let (before, after) = (weights_after(5)?, weights_after(6)?);
+    let before = weights_after(5)?;
+    let after = weights_after(6)?;
     for (name, weight) in before {
         let moved = (weight - &after[&name])?.abs()?.sum_all()?.to_scalar::<f32>()? > 0.0;
         assert_eq!(moved, name.starts_with("router."), "{name}");

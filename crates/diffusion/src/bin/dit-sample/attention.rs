@@ -74,7 +74,8 @@ impl AttentionArgs {
 
     pub fn apply<'a>(&self, runner: Runner<'a>, subject: &Subject, steps: usize) -> Result<Runner<'a>> {
         let chosen = self.choice(self.method(subject)?, steps)?;
-        let (layers, steps) = (self.dense_layers, self.dense_steps.unwrap_or(0));
+        let layers = self.dense_layers;
+        let steps = self.dense_steps.unwrap_or(0);
         let runner = runner.attention(move |site| {
             if site.layer < layers || site.step < steps { SelfAttention::default() } else { chosen.clone() }
         });
@@ -112,7 +113,8 @@ impl AttentionArgs {
                     "--rows is {fraction}, expected a fraction in (0, 1]"
                 );
                 let mut policy = RowPolicy::default();
-                (policy.fraction, policy.max_age) = (fraction, self.row_age.unwrap_or(policy.max_age));
+                policy.fraction = fraction;
+                policy.max_age = self.row_age.unwrap_or(policy.max_age);
                 SelfAttention::Rows(method, policy)
             }
             (None, Some(densities), None) => {
@@ -120,7 +122,8 @@ impl AttentionArgs {
                     self.density.is_none(),
                     "--mask-schedule sets the densities, so --density has no use"
                 );
-                let (dense, interval) = (self.dense_steps.unwrap_or(steps / 4), (steps / 4).max(1));
+                let dense = self.dense_steps.unwrap_or(steps / 4);
+                let interval = (steps / 4).max(1);
                 let schedule = MaskSchedule::new(dense, self.mask_interval.unwrap_or(interval), densities)?;
                 SelfAttention::Scheduled(method, schedule)
             }
@@ -138,10 +141,13 @@ impl AttentionArgs {
     }
 
     fn method(&self, subject: &Subject) -> Result<Method> {
-        let (geometry, text_by_patch) = (subject.geometry(), self.is_npa() && subject.has_joint_text());
+        let geometry = subject.geometry();
+        let text_by_patch = self.is_npa() && subject.has_joint_text();
         ensure!(text_by_patch || !self.shared_text, "--shared-text needs --attention npa and a FLUX model");
         let mut options = MethodOptions::default();
-        (options.density, options.top_p, options.block) = (self.density, self.top_p, self.block);
+        options.density = self.density;
+        options.top_p = self.top_p;
+        options.block = self.block;
         options.window = self.window.or(self.is_npa().then_some(geometry.native_grid));
         options.patch_text = text_by_patch.then_some(!self.shared_text);
         let mut method = Method::preset(&self.attention, geometry.rotary.head_dim(), &options)?;

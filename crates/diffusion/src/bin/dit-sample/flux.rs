@@ -73,7 +73,8 @@ impl FluxSubject {
     }
 
     pub fn load(&mut self, guided: bool) -> Result<()> {
-        let (prompt, negative) = (self.args.prompt.as_deref(), self.args.negative_prompt.as_deref());
+        let prompt = self.args.prompt.as_deref();
+        let negative = self.args.negative_prompt.as_deref();
         ensure!(guided || negative.is_none(), "--negative-prompt needs a --guidance other than 1");
         let mut texts = vec![prompt.context("a FLUX model needs --prompt")?];
         texts.extend(guided.then(|| negative.unwrap_or("")));

@@ -38,7 +38,8 @@ impl Job<'_> {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% {elapsed}, {eta} left")?;
         let bar = ProgressBar::new(BAR_LENGTH).with_style(style).with_finish(ProgressFinish::AndClear);
         bar.set_message(self.name);
-        let (noise, started) = (subject.noise()?, Instant::now());
+        let noise = subject.noise()?;
+        let started = Instant::now();
         let outcome = self.sampler.run_observed(&mut self.runner, &noise, &mut |event| {
             if let Event::Progress(done) = event {
                 bar.set_position(bar.position().max((done * BAR_LENGTH as f64) as u64));
@@ -64,7 +65,8 @@ impl Sampled {
 impl fmt::Display for Drawing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { rounds, seconds, .. } = self;
-        let (samples, evaluations) = (self.images.dims()[0], (self.evaluations * 10.0).round() / 10.0);
+        let samples = self.images.dims()[0];
+        let evaluations = (self.evaluations * 10.0).round() / 10.0;
         let noun = if samples == 1 { "sample" } else { "samples" };
         write!(f, "{samples} {noun}, {evaluations} evaluations each in {rounds} rounds, {seconds:.2} s")
     }

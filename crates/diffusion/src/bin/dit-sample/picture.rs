@@ -40,7 +40,8 @@ pub fn write(file: impl Write, panels: &[&Tensor]) -> Result<()> {
 fn grid(images: &Tensor, most_columns: usize) -> Result<Tensor> {
     let (samples, channels, height, width) = images.dims4()?;
     let zoom = LEAST_SIDE.div_ceil(height.max(width));
-    let (height, width) = (height * zoom, width * zoom);
+    let height = height * zoom;
+    let width = width * zoom;
     let columns = (MAX_ROW_PIXELS / width).clamp(1, most_columns).min(samples);
     let rows = samples.div_ceil(columns);
     let cells = ((images.upsample_nearest2d(height, width)? + 1.0)?.pad_with_zeros(

@@ -11,7 +11,7 @@ use crate::warn_idle;
 enum RuleName {
     /// The degree whose last term has the least standard deviation
     Deviation,
-    /// The same by root mean square
+    /// The degree whose last term has the least root mean square
     Rms,
     /// Always the highest
     Highest,
@@ -65,8 +65,8 @@ impl ReuseArgs {
                 if !keys.is_empty() {
                     policy.keys.clone_from(keys);
                 }
-                (policy.split, policy.batched) =
-                    (self.encoder_blocks.unwrap_or(policy.split), self.batched_decoding);
+                policy.split = self.encoder_blocks.unwrap_or(policy.split);
+                policy.batched = self.batched_decoding;
                 job.runner.policy(policy)
             }
             (Some(_), Some(_)) => {
@@ -90,7 +90,8 @@ impl ReuseArgs {
 
     fn forecasts(&self, interval: usize) -> TraCache {
         let mut policy = TraCache::new(interval, self.tracache_degree);
-        (policy.warm_up, policy.output_only) = (self.tracache_warm_up, self.tracache_output);
+        policy.warm_up = self.tracache_warm_up;
+        policy.output_only = self.tracache_output;
         policy.rule = match self.tracache_rule.unwrap_or(RuleName::Deviation) {
             RuleName::Deviation => DegreeRule::Deviation,
             RuleName::Rms => DegreeRule::RootMeanSquare,

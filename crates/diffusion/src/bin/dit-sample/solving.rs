@@ -192,8 +192,8 @@ impl BaselineArgs {
     /// The sampler of the baseline, if one is wanted.
     pub fn sampler(&self, run: &SolvingArgs, subject: &Subject) -> Result<Option<Sampler>> {
         let unaccelerated = if run.solver == SolverName::Flowcast { SolverName::Euler } else { run.solver };
-        let (solver, steps) =
-            (self.baseline_solver.unwrap_or(unaccelerated), self.baseline_steps.or(run.steps));
+        let solver = self.baseline_solver.unwrap_or(unaccelerated);
+        let steps = self.baseline_steps.or(run.steps);
         self.compare.then(|| run.plain(solver, steps, subject)).transpose()
     }
 }

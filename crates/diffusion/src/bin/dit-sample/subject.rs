@@ -24,10 +24,10 @@ pub struct SubjectArgs {
     /// The number of samples [default: 20; 1 for FLUX]
     #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=4096))]
     count: Option<usize>,
-    /// In pixels [default: the model's own]
+    /// The height in pixels [default: the model's own]
     #[arg(long)]
     height: Option<usize>,
-    /// In pixels [default: the model's own]
+    /// The width in pixels [default: the model's own]
     #[arg(long)]
     width: Option<usize>,
     /// Start from the tensor `latents` of this safetensors file: [samples, channels, height, width]
@@ -131,7 +131,8 @@ impl Model {
         let Geometry { patch, native_grid, .. } = *self.geometry();
         let zoom = if let Self::Flux(flux) = self { flux.pipeline.pixels_per_latent() } else { 1 };
         let side = |flag, pixels: Option<usize>, native| {
-            let (pixels, unit) = (pixels.unwrap_or(native * patch * zoom), patch * zoom);
+            let pixels = pixels.unwrap_or(native * patch * zoom);
+            let unit = patch * zoom;
             let valid = pixels.is_multiple_of(unit) && (1..=MAX_SIDE).contains(&pixels);
             ensure!(valid, "{flag} is {pixels}, expected a multiple of {unit} from {unit} to {MAX_SIDE}");
             Ok(pixels / zoom)
@@ -146,7 +147,8 @@ impl Subject {
         let device = args.device.open()?;
         let mut model = Model::open(args, &device)?;
         let given_start = args.latents.as_deref().map(|path| read_latents(path, &device)).transpose()?;
-        let ([height, width], channels) = (model.canvas(args)?, model.geometry().channels);
+        let [height, width] = model.canvas(args)?;
+        let channels = model.geometry().channels;
         let one_sample = [1, channels, height, width];
         let given_shape = given_start.as_ref().map_or(&one_sample[..], Tensor::dims);
         let grid = model.geometry().grid(given_shape)?;

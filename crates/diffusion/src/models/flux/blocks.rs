@@ -24,14 +24,15 @@ const TEXT_PROJECTIONS: ProjectionNames =
 
 struct Projections {
     layers: [Linear; 3],
-    /// Within each head.
+    /// The norms of queries and keys, within each head.
     norms: [Norm; 2],
     head_dim: usize,
 }
 
 impl Projections {
     fn load(block: &Weights, [q, k, v, norm_q, norm_k]: ProjectionNames, sizes: Sizes) -> Result<Self> {
-        let (weights, Sizes { width, head_dim }) = (block.at("attn"), sizes);
+        let weights = block.at("attn");
+        let Sizes { width, head_dim } = sizes;
         let layer = |name| Linear::load(&weights.at(name), width, width);
         let norm = |name| Norm::rms(&weights.at(name), head_dim, QK_NORM_EPSILON);
         Ok(Self {
@@ -65,7 +66,8 @@ impl Stream {
         output: &str,
         sizes: Sizes,
     ) -> Result<Self> {
-        let (width, mlp) = (sizes.width, weights.at(format_args!("ff{suffix}.net")));
+        let width = sizes.width;
+        let mlp = weights.at(format_args!("ff{suffix}.net"));
         Ok(Self {
             modulation: Linear::load(&weights.at(format_args!("norm1{suffix}.linear")), width, 6 * width)?,
             norm: Norm::plain(weights, width)?,
@@ -149,6 +151,7 @@ impl SingleBlock {
 
 /// The text's tokens and the image's.
 pub(super) fn split_text(hidden: &Tensor, context: &Context) -> Result<[Tensor; 2]> {
-    let (text, [rows, columns]) = (context.prompt.tokens.dim(1)?, context.grid);
+    let text = context.prompt.tokens.dim(1)?;
+    let [rows, columns] = context.grid;
     Ok([hidden.narrow(1, 0, text)?, hidden.narrow(1, text, rows * columns)?])
 }

@@ -41,7 +41,9 @@ impl Default for Config {
 
 impl Config {
     pub fn validate(&self) -> Result<()> {
-        let (inputs, head_dim, axes) = (self.in_channels, self.attention_head_dim, self.axes_dims_rope);
+        let inputs = self.in_channels;
+        let head_dim = self.attention_head_dim;
+        let axes = self.axes_dims_rope;
         require(self.patch_size == 1, "patch_size", self.patch_size, 1)?;
         require_size("in_channels", inputs)?;
         require(inputs.is_multiple_of(4), "in_channels", inputs, "a multiple of 4")?;

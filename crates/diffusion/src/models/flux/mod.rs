@@ -45,10 +45,10 @@ const DEFAULT_GUIDANCE: f64 = 3.5;
 /// ```
 pub struct Flux {
     geometry: Geometry,
-    /// Of a prompt's tokens, and of its summary.
+    /// The width of a prompt's tokens, and that of its pooled summary.
     pub(crate) prompt_widths: [usize; 2],
     time_embedder: Embedder,
-    /// With the scale that it is given.
+    /// A distilled model's embedder of the guidance scale, and that scale.
     guidance_embedder: Option<(Embedder, f64)>,
     pooled_embedder: Embedder,
     text_embedder: Linear,
@@ -113,7 +113,8 @@ impl Flux {
     fn load(config: &Config, weights: &Weights) -> Result<Self> {
         let head_dim = config.attention_head_dim;
         let width = config.num_attention_heads * head_dim;
-        let (sizes, embedders) = (Sizes { width, head_dim }, weights.at("time_text_embed"));
+        let sizes = Sizes { width, head_dim };
+        let embedders = weights.at("time_text_embed");
         let double = |index| DoubleBlock::load(&weights.at("transformer_blocks").at(index), sizes);
         let single = |index| SingleBlock::load(&weights.at("single_transformer_blocks").at(index), sizes);
         let guidance = || Embedder::of_time(&embedders.at("guidance_embedder"), width);
@@ -157,7 +158,8 @@ impl Transformer for Flux {
         let pooled = prompt
             .pooled()
             .ok_or_else(|| Error::incompatible("FLUX needs a prompt with a pooled summary"))?;
-        let (widths, expected) = ([prompt.tokens.dim(2)?, pooled.dim(1)?], self.prompt_widths);
+        let widths = [prompt.tokens.dim(2)?, pooled.dim(1)?];
+        let expected = self.prompt_widths;
         let name = "the width of the prompt and of its summary";
         require(widths == expected, name, format_args!("{widths:?}"), format_args!("{expected:?}"))?;
         if prompt.lengths.iter().any(|&length| length < prompt.tokens.dims()[1]) {
@@ -192,8 +194,8 @@ impl Transformer for Flux {
     }
 
     fn head(&self, hidden: &Tensor, context: &Context) -> Result<Tensor> {
-        let ([_, image], [scale, shift]) =
-            (split_text(hidden, context)?, self.head_modulation.parts(&context.modulation)?);
+        let [_, image] = split_text(hidden, context)?;
+        let [scale, shift] = self.head_modulation.parts(&context.modulation)?;
         let tokens = self.head_output.forward(&self.head_norm.modulated(&image, &scale, &shift)?)?;
         from_patches(&tokens, context.grid, PATCH)
     }

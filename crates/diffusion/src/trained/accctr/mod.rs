@@ -1,4 +1,7 @@
 //! AccCtr: guidance by a condition's loss, with an extractor that is trained so that one step is enough.
+//!
+//! Paper: "AccCtr: Accelerating Training-Free Control for Text-to-Image Diffusion Models", Algorithm 1, with the loss
+//! of Eq. 13. Training and sampling both scale a correction by the share of noise.
 
 #[cfg(test)]
 mod tests;
@@ -32,7 +35,7 @@ pub(crate) type Extract<'a> = &'a dyn Fn(&Tensor) -> Result<Tensor>;
 pub struct Extractor([Dense; 3]);
 
 impl Extractor {
-    /// From a part of one of AccCtr's kinds that belongs to `model`.
+    /// Loads a part of one of AccCtr's kinds that belongs to `model`.
     pub fn new(part: &Part, model: &ClassModel) -> Result<Self> {
         Self::load(&part.params(&[Kind::AccCtr, Kind::AccCtrPlain, Kind::AccCtrStep], Some(model))?)
     }
@@ -48,7 +51,8 @@ impl Extractor {
         require(channels == 1, "the number of channels", channels, "1 for this extractor")?;
         let beside = |place: usize, offset: usize, length: usize| (place + offset).clamp(1, length) - 1;
         let neighbours = (0..height * width * 9).map(|entry| {
-            let (pixel, tap) = (entry / 9, entry % 9);
+            let pixel = entry / 9;
+            let tap = entry % 9;
             (beside(pixel / width, tap / 3, height) * width + beside(pixel % width, tap % 3, width)) as u32
         });
         let neighbours = Tensor::from_iter(neighbours, &Device::Cpu)?;
@@ -65,7 +69,8 @@ impl Extractor {
 /// Each row's squared distance from its condition.
 pub(crate) fn energy(extract: Extract<'_>, clean: &Tensor, condition: &Tensor) -> Result<Tensor> {
     let extracted = extract(clean)?;
-    let (found, expected) = (condition.dims(), extracted.dims());
+    let found = condition.dims();
+    let expected = extracted.dims();
     require(
         found == expected,
         "the condition's shape",
@@ -100,6 +105,8 @@ pub enum Reprojection {
 }
 
 /// Ancestral sampling in which the clean estimate is moved towards a condition. The model needs no gradient.
+///
+/// It follows "AccCtr: Accelerating Training-Free Control for Text-to-Image Diffusion Models".
 ///
 /// ```
 /// use candle_core::Device;
@@ -166,11 +173,13 @@ impl AccCtr {
         condition: &Tensor,
         start: &Tensor,
     ) -> Result<Outcome> {
-        let (guidance, process) = (Guidance::ClassifierFree(self.guidance), model.convention().process);
+        let guidance = Guidance::ClassifierFree(self.guidance);
+        let process = model.convention().process;
         self.check(model, &guidance)?;
         let mut guided =
             Guided::new(Branches::begin(model, start, &self.schedule, Calls::WithinSteps)?, &guidance);
-        let (mut y, mut rounds) = (guided.model.start.clone(), 0);
+        let mut y = guided.model.start.clone();
+        let mut rounds = 0;
         let mut estimate = |y: &Tensor, level: f64, step: usize| {
             if level == 0.0 {
                 return Ok(y.clone());

@@ -20,7 +20,8 @@ fn identity(x: &Tensor) -> Result<Tensor> {
 
 #[test]
 fn no_corrections_or_idle_ones_are_the_ancestral_sampler() -> Result<()> {
-    let (start, usual) = (normal(1, &[2, 6]), AccCtr::new(Schedule::uniform(7)?, Seed(2)));
+    let start = normal(1, &[2, 6]);
+    let usual = AccCtr::new(Schedule::uniform(7)?, Seed(2));
     let plain =
         Sampler::new(Solver::Ddpm, usual.schedule.clone()).noise(Seed(2)).run(&mut bent(), &start)?.sample;
     let idle = AccCtr { rate: 0.0, reprojection: Reprojection::Off, ..usual.clone() };
@@ -48,7 +49,8 @@ fn half_a_step_meets_an_orthonormal_condition_and_the_printed_sign_quadruples_th
 #[test]
 fn reprojection_through_an_oracle_of_the_noise_gives_the_estimate_back() -> Result<()> {
     let betas = Betas::linear(1e-3, 0.05, 100)?;
-    let (schedule, start) = (Schedule::ddpm(&betas, 2, Spacing::Trailing)?, normal(1, &[1, 6]));
+    let schedule = Schedule::ddpm(&betas, 2, Spacing::Trailing)?;
+    let start = normal(1, &[1, 6]);
     let run = |corrections, level| {
         let mut calls = 0;
         // The calls are two estimates, and then the reprojection that follows step 1.
@@ -82,8 +84,11 @@ fn reprojection_through_an_oracle_of_the_noise_gives_the_estimate_back() -> Resu
 #[test]
 fn a_shift_of_the_estimate_reaches_the_next_state_with_the_posterior_weight() -> Result<()> {
     let (now, next): (f64, f64) = (0.4, 0.7);
-    let (process, levels) = (Process::Ddpm(Betas::cosine(10)?), [now, next].map(|a| (1.0 / a - 1.0).sqrt()));
-    let (y, clean, shift) = (normal(1, &[1, 4]), normal(2, &[1, 4]), normal(3, &[1, 4]));
+    let process = Process::Ddpm(Betas::cosine(10)?);
+    let levels = [now, next].map(|a| (1.0 / a - 1.0).sqrt());
+    let y = normal(1, &[1, 4]);
+    let clean = normal(2, &[1, 4]);
+    let shift = normal(3, &[1, 4]);
     let moved = (ddim_mean(&process, &y, &(&clean + &shift)?, levels, 1.0)?.0
         - ddim_mean(&process, &y, &clean, levels, 1.0)?.0)?;
     let weight = next.sqrt() * (1.0 - now / next) / (1.0 - now);
@@ -94,7 +99,10 @@ fn a_shift_of_the_estimate_reaches_the_next_state_with_the_posterior_weight() ->
 
 #[test]
 fn calls_and_gradients_are_counted() -> Result<()> {
-    let (rounds, every, corrections, gradients) = (4, 3, 2, Cell::new(0));
+    let rounds = 4;
+    let every = 3;
+    let corrections = 2;
+    let gradients = Cell::new(0);
     let usual = AccCtr::new(Schedule::uniform(rounds * every)?, Seed(1));
     let settings = AccCtr { every, corrections, reprojection: Reprojection::Level(0.3), ..usual };
     let counting = |x: &Tensor| {

@@ -1,4 +1,6 @@
 //! The reflection coupling of two Gaussian steps of equal variance.
+//!
+//! This is Algorithm 2 of FREE's paper, with the acceptance probability of Eq. 8.
 
 /// A step that was drawn around the drafter's mean, beside the target's mean.
 pub(super) struct Proposal<'a> {

@@ -1,4 +1,6 @@
 //! FREE's drafter: one block that carries the target's last feature on to the next state.
+//!
+//! This is Section 3.1 of FREE's paper, with the change of the state as one more input.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -42,7 +44,7 @@ pub struct Drafter<'a> {
 }
 
 impl<'a> Drafter<'a> {
-    /// From a part of the kind [`Kind::Free`] that belongs to `model`.
+    /// Loads a part of the kind [`Kind::Free`] that belongs to `model`.
     pub fn new(part: &Part, model: &'a ClassModel) -> Result<Self> {
         Self::load(&part.params(&[Kind::Free], Some(model))?, model)
     }
@@ -70,8 +72,8 @@ impl<'a> Drafter<'a> {
         let denoiser = |drafts: bool| {
             let shared = shared.clone();
             FnDenoiser::new(self.model.transformer().convention(), move |x, query| {
-                let (labels, mut last) =
-                    (shared.0.of_rows(x, &sample_shape(self.model), query)?, shared.1.borrow_mut());
+                let labels = shared.0.of_rows(x, &sample_shape(self.model), query)?;
+                let mut last = shared.1.borrow_mut();
                 let evaluation = Evaluation::new(self.model, &labels, query.times)?;
                 let seen = match last.get(&query.branch) {
                     _ if !drafts => Seen::by_target(&evaluation, x)?,

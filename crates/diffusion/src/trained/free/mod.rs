@@ -1,4 +1,8 @@
 //! FREE: a drafter guesses several stochastic steps, and the target checks them in one batch.
+//!
+//! Paper: Wen et al., "FREE: Uncertainty-Aware Autoregression for Parallel Diffusion Transformers", Algorithm 1, and
+//! Section 3.4 for the relaxation. A round starts after the last settled step; the paper starts at it, which biases
+//! the samples.
 
 mod coupling;
 pub(crate) mod drafter;
@@ -24,6 +28,8 @@ use crate::solvers::field::Rows;
 /// Speculative sampling of [`Solver::Ddpm`]'s chain. Its samples have that chain's law however poor the drafter is.
 ///
 /// It needs fewer calls of the target one after another, and more arithmetic. Samples are drawn one at a time.
+///
+/// It follows Wen et al., "FREE: Uncertainty-Aware Autoregression for Parallel Diffusion Transformers".
 ///
 /// ```
 /// use candle_core::Device;
@@ -62,7 +68,7 @@ pub struct Speculation {
     pub sample: Tensor,
     /// Evaluations of the target, each guidance branch counted.
     pub evaluations: f64,
-    /// Evaluations of the drafter, likewise.
+    /// Evaluations of the drafter, each guidance branch counted.
     pub drafter_evaluations: f64,
     /// The batches of the target that had to be computed one after another.
     pub rounds: f64,
@@ -94,7 +100,8 @@ impl Free {
         start: &Tensor,
         advance: fn(usize) -> usize,
     ) -> Result<Speculation> {
-        let (guidance, steps) = (Guidance::ClassifierFree(self.guidance), self.schedule.steps());
+        let guidance = Guidance::ClassifierFree(self.guidance);
+        let steps = self.schedule.steps();
         self.check(target, drafter, &guidance)?;
         let target =
             Guided::new(Branches::begin(target, start, &self.schedule, Calls::AcrossSteps)?, &guidance);
@@ -104,11 +111,13 @@ impl Free {
         let mut samples = Vec::new();
         for sample in 0..start.dim(0)? {
             chain.sample = sample;
-            let (mut y, mut step) = (chain.target.model.start.narrow(0, sample, 1)?, 0);
+            let mut y = chain.target.model.start.narrow(0, sample, 1)?;
+            let mut step = 0;
             while step < steps {
                 let mut settled = chain.round(&y, step)?;
                 let taken = advance(settled.len());
-                (y, step) = (settled.swap_remove(taken - 1), step + taken);
+                y = settled.swap_remove(taken - 1);
+                step = step + taken;
             }
             samples.push(y);
         }
@@ -176,9 +185,11 @@ fn steps_from(
 impl Chain<'_> {
     /// The states after `first` and each later step that the round settles.
     fn round(&mut self, y: &Tensor, first: usize) -> Result<Vec<Tensor>> {
-        let (schedule, sample) = (&self.free.schedule, self.sample);
+        let schedule = &self.free.schedule;
+        let sample = self.sample;
         let exact = steps_from(&mut self.target, schedule, sample, first, std::slice::from_ref(y))?.remove(0);
-        let (mut states, mut guesses) = (vec![self.draw(&exact, first)?], Vec::new());
+        let mut states = vec![self.draw(&exact, first)?];
+        let mut guesses = Vec::new();
         require_finite_state(&states[0], first)?;
         self.rounds += 1;
         for step in (first + 1..schedule.steps()).take(self.free.drafts) {
@@ -204,7 +215,7 @@ impl Chain<'_> {
         Ok(states)
     }
 
-    /// With the noise that the plain solver would use.
+    /// Draws from a step, with the noise that the plain solver would use.
     fn draw(&self, (mean, deviation): &Gaussian, step: usize) -> Result<Tensor> {
         let normals =
             self.free.seed.stream(Purpose::Step, step, self.sample).sample_iter::<f32, _>(StandardNormal);

@@ -32,7 +32,8 @@ fn moments(values: &[f64]) -> [f64; 2] {
 
 /// Whether both moments are within four standard errors.
 fn has_moments(values: &[f64], [mean, variance]: [f64; 2]) -> bool {
-    let ([found_mean, found_variance], count) = (moments(values), values.len() as f64);
+    let [found_mean, found_variance] = moments(values);
+    let count = values.len() as f64;
     (found_mean - mean).abs() < 4.0 * (variance / count).sqrt()
         && (found_variance / variance - 1.0).abs() < 4.0 * (2.0 / count).sqrt()
 }
@@ -53,7 +54,8 @@ fn closed_form(mean: f64) -> [f64; 2] {
         let [from, to] = [step, step + 1].map(|step| 1.0 - step as f64 / STEPS as f64);
         let carried = (1.0 - from) / (1.0 - to);
         let added = from * from - (carried * to).powi(2);
-        let (on_state, on_clean) = (carried * to * to / (from * from), (1.0 - to) * added / (from * from));
+        let on_state = carried * to * to / (from * from);
+        let on_clean = (1.0 - to) * added / (from * from);
         let factor = on_state + on_clean * gain(from);
         let offset = on_clean * mean * (1.0 - gain(from) * (1.0 - from));
         [factor * m + offset, factor * factor * v + added * to * to / (from * from)]
@@ -84,7 +86,8 @@ fn a_wrong_drafter_keeps_the_law_and_the_misprinted_index_does_not() -> Result<(
 
 #[test]
 fn the_target_as_drafter_or_no_drafts_give_the_plain_path() -> Result<()> {
-    let (schedule, start) = (Schedule::uniform(20)?, normal(1, &[3, 5]));
+    let schedule = Schedule::uniform(20)?;
+    let start = normal(1, &[3, 5]);
     let plain =
         Sampler::new(Solver::Ddpm, schedule.clone()).noise(Seed(2)).run(&mut gaussian(0.5, 0.0), &start)?;
     for (drafts, bias, rounds, acceptance) in [(4, 0.0, 8.0, 1.0), (0, 9.0, 20.0, 0.0)] {
@@ -97,7 +100,8 @@ fn the_target_as_drafter_or_no_drafts_give_the_plain_path() -> Result<()> {
 
 #[test]
 fn acceptance_follows_its_formula_and_only_the_exact_rule_keeps_the_step() {
-    let (mut random, count) = (Seed(1).stream(Purpose::Step, 0, 0), 100_000);
+    let mut random = Seed(1).stream(Purpose::Step, 0, 0);
+    let count = 100_000;
     for (strictness, expected) in [(1.0, 0.6171), (0.5, 0.7498), (0.0, 1.0)] {
         let mut kept = 0;
         let step = |_| {

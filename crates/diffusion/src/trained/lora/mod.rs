@@ -1,4 +1,7 @@
 //! TimeStep Master: a LoRA expert for each interval of noise, at several scales, with a router over the coarser ones.
+//!
+//! Paper: "TimeStep Master: Asymmetrical Mixture of Timestep LoRA Experts for Versatile and Efficient Diffusion
+//! Models in Vision", Eqs. 5–6 (the router) and Eq. 7 (the active expert).
 
 #[cfg(test)]
 mod tests;
@@ -25,6 +28,9 @@ pub(crate) fn scales(kind: Kind) -> &'static [usize] {
 
 /// A frozen model with LoRA experts on its self-attention. The built-in ones draw [`outlines`](super::outlines).
 ///
+/// It follows "TimeStep Master: Asymmetrical Mixture of Timestep LoRA Experts for Versatile and Efficient Diffusion
+/// Models in Vision".
+///
 /// ```
 /// use candle_core::Device;
 /// use dit_kernels_diffusion::trained::{Kind, Part, TimestepLora};
@@ -43,7 +49,7 @@ pub struct TimestepLora<'a> {
 }
 
 impl<'a> TimestepLora<'a> {
-    /// From a part of the kind [`Kind::TimestepLora`] or [`Kind::PlainLora`] that belongs to `model`.
+    /// Loads a part of the kind [`Kind::TimestepLora`] or [`Kind::PlainLora`] that belongs to `model`.
     pub fn new(part: &Part, model: &'a ClassModel) -> Result<Self> {
         Self::load(&part.params(&[Kind::TimestepLora, Kind::PlainLora], Some(model))?, part.kind(), model)
     }
@@ -58,7 +64,7 @@ impl<'a> TimestepLora<'a> {
         })
     }
 
-    /// With the core experts alone.
+    /// Uses the core experts alone.
     pub fn without_router(self) -> Self {
         Self { mix: Mix::Scale(0), ..self }
     }

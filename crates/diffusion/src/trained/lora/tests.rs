@@ -7,7 +7,7 @@ use crate::trained::params::Tensors;
 use crate::trained::testing::{gap, normal, numbers};
 use crate::transformer::stages::Projection;
 
-/// In the intervals of the core experts 3 and 0.
+/// Times in the intervals of the core experts 3 and 0.
 const TIMES: [f64; 2] = [0.1, 0.9];
 
 /// Random weights of the scales (4, 1), each passed through `edit`.
@@ -91,7 +91,8 @@ fn only_active_experts_get_a_gradient_and_it_is_right() -> Result<()> {
 fn each_row_of_a_mixed_batch_gets_its_merged_matrix() -> Result<()> {
     let model = ClassModel::demo(&Device::Cpu)?;
     let params = weights(&model, |_, _| None)?;
-    let (experts, all) = (Experts::load(&params, &model, 0..1, &[4, 1], RANK)?, params.tensors());
+    let experts = Experts::load(&params, &model, 0..1, &[4, 1], RANK)?;
+    let all = params.tensors();
     let z = normal(1, &[2, 9, model.transformer().widths().hidden]);
     let together = experts.at(&TIMES, Mix::Routed).apply(0, Projection::Query, &z, z.zeros_like()?)?;
     for (row, expert, bin) in [(0, 3, 8), (1, 0, 0)] {

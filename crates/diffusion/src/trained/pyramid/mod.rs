@@ -1,4 +1,7 @@
 //! Pyramidal flow matching: a chain of short flows at doubling sizes, joined by renoising.
+//!
+//! Paper: "Pyramidal Flow Matching for Efficient Video Generative Modeling", Algorithm 1, with the ends of Eqs. 9–10,
+//! the jump of Eq. 15 and the history of Eqs. 16–17.
 
 pub(super) mod model;
 #[cfg(test)]
@@ -30,6 +33,8 @@ pub enum JumpNoise {
 }
 
 /// How a pyramidal flow is sampled.
+///
+/// It follows "Pyramidal Flow Matching for Efficient Video Generative Modeling".
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct PyramidSampler {
@@ -69,7 +74,8 @@ impl Stages {
 
     /// The two ends of the straight path that `stage` learns. `noise` has the stage's size.
     pub fn ends(self, stage: usize, data: &Tensor, noise: &Tensor) -> Result<[Tensor; 2]> {
-        let ([start, end], own) = (self.window(stage), shrink(data, self.level(stage))?);
+        let [start, end] = self.window(stage);
+        let own = shrink(data, self.level(stage))?;
         let mut from = (noise * (1.0 - start))?;
         if stage > 0 {
             from = add_scaled(&from, start, &enlarge(&shrink(&own, 1)?)?)?;
@@ -83,7 +89,7 @@ impl Stages {
         history.iter().enumerate().map(|(frame, picture)| shrink(picture, level(frame))).collect()
     }
 
-    /// From the end of the stage before `stage` to its start. `white` has the new size.
+    /// Takes `x` from the end of the stage before `stage` to its start. `white` has the new size.
     fn jump(self, stage: usize, x: &Tensor, white: &Tensor, noise: JumpNoise) -> Result<Tensor> {
         let [start, _] = self.window(stage);
         let enlarged = (enlarge(x)? * ((1.0 + start) / 2.0))?;

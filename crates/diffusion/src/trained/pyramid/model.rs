@@ -35,14 +35,14 @@ impl PyramidModel {
     /// The length of the videos that it is trained on, and the most that it draws.
     pub const FRAMES: usize = 4;
 
-    /// From a part of one of the pyramid's kinds.
+    /// Loads a part of one of the pyramid's kinds.
     pub fn new(part: &Part) -> Result<Self> {
         Self::load(&part.params(&[Kind::Pyramid, Kind::PyramidFlat, Kind::PyramidVideo], None)?, part.kind())
     }
 
     pub(crate) fn load(params: &Params, kind: Kind) -> Result<Self> {
-        let (stages, video) =
-            (Stages(if kind == Kind::PyramidFlat { 1 } else { 3 }), kind == Kind::PyramidVideo);
+        let stages = Stages(if kind == Kind::PyramidFlat { 1 } else { 3 });
+        let video = kind == Kind::PyramidVideo;
         let size = Size { blocks: if video { 3 } else { 4 }, ..Size::plain(2) };
         Ok(Self { network: SmallDit::load(params, size)?, stages, video })
     }
@@ -74,7 +74,8 @@ impl PyramidModel {
     }
 
     fn next_frame(&self, labels: &[usize], history: &[Tensor], sampler: &PyramidSampler) -> Result<Outcome> {
-        let (shape, labels) = ([labels.len(), 1, Self::SIDE, Self::SIDE], Labels::of_shapes(labels)?);
+        let shape = [labels.len(), 1, Self::SIDE, Self::SIDE];
+        let labels = Labels::of_shapes(labels)?;
         let mut model = FnDenoiser::new(convention(), |x, query| {
             let stage = self.stages.level((Self::SIDE / x.dim(3)?).ilog2() as usize);
             let mut frames = self.stages.compress(stage, history)?;
@@ -84,7 +85,7 @@ impl PyramidModel {
         self.stages.sample(&mut model, shape, sampler, history.len())
     }
 
-    /// That of the last of `frames`, by the time within `stage`.
+    /// The velocity of the last of `frames`, at `times` from 0 to 1 within `stage`.
     pub(crate) fn velocity(
         &self,
         frames: &[Tensor],

@@ -25,8 +25,10 @@ fn one_stage_is_ordinary_flow_matching() -> Result<()> {
 #[test]
 fn a_jump_leaves_the_signal_and_white_noise_of_the_next_start() -> Result<()> {
     for (stage, scale, weight) in [(1, 0.6, 0.6928), (2, 0.75, 0.4330)] {
-        let ([start, _], [_, end]) = (THREE.window(stage), THREE.window(stage - 1));
-        let (one, units) = (identity(1)?, identity(2)?);
+        let [start, _] = THREE.window(stage);
+        let [_, end] = THREE.window(stage - 1);
+        let one = identity(1)?;
+        let units = identity(2)?;
         let zero = units.narrow(0, 0, 1)?.zeros_like()?;
         let carried = THREE.jump(stage, &one, &zero, JumpNoise::Corrective)?.reshape((1, 4))?;
         let added = THREE
@@ -50,14 +52,17 @@ fn a_jump_leaves_the_signal_and_white_noise_of_the_next_start() -> Result<()> {
 /// mean, the rest of the 2×2 means, and the detail. Every matrix of the oracle is then a number in each band.
 fn oracle(mean: Tensor, deviations: [f64; 3]) -> impl Denoiser {
     FnDenoiser::new(convention(), move |x, query| {
-        let (stage, r) = (x.dim(3)?.ilog2() as usize, query.times[0]);
-        let ([s, e], level) = (THREE.window(stage), THREE.level(stage));
+        let stage = x.dim(3)?.ilog2() as usize;
+        let r = query.times[0];
+        let [s, e] = THREE.window(stage);
+        let level = THREE.level(stage);
         let c = 1.0 - s - r * (e - s);
         let mut velocity = x.zeros_like()?;
         for (index, deviation) in deviations.iter().enumerate().take(stage + 1) {
             let known = if index < stage { s } else { 0.0 };
-            let (a, b, variance) =
-                (r * e + (1.0 - r) * known, e - known, deviation.powi(2) / 4f64.powi(level as i32));
+            let a = r * e + (1.0 - r) * known;
+            let b = e - known;
+            let variance = deviation.powi(2) / 4f64.powi(level as i32);
             let gain = (b * variance * a + (s - e) * c) / (a * a * variance + c * c);
             let prior = (band(&shrink(&mean, level)?, index)? * (b - gain * a))?;
             velocity = add_scaled(&velocity, gain, &band(x, index)?)?.broadcast_add(&prior)?;
@@ -74,7 +79,8 @@ fn band(x: &Tensor, index: usize) -> Result<Tensor> {
 
 #[test]
 fn the_chain_returns_a_gaussian_at_order_one_and_white_jumps_do_not() -> Result<()> {
-    let (mean, deviations) = (normal(1, &[1, 1, 4, 4]), [2.0, 1.0, 0.5]);
+    let mean = normal(1, &[1, 1, 4, 4]);
+    let deviations = [2.0, 1.0, 0.5];
     let draw = |steps, jump| {
         let sampler = PyramidSampler { jump, ..PyramidSampler::new(steps, Seed(3)) };
         let sample =

@@ -11,7 +11,7 @@ use crate::models::next_dit::NextDit;
 use crate::rows::scale_rows;
 use crate::trained::attention::dense;
 use crate::trained::frozen::{Evaluation, to_class_caption};
-use crate::transformer::lent::join_heads;
+use crate::transformer::layer_attention::join_heads;
 use crate::transformer::rotary::Rotation;
 use crate::transformer::stages::{Attend, Geometry, Transformer};
 
@@ -125,7 +125,7 @@ impl Memory {
     }
 }
 
-/// Over the last axis, which is kept. The floor keeps an unchanged token finite.
+/// The logarithm of the mean square over the last axis, which is kept. The floor keeps an unchanged token finite.
 fn log_mean_square(x: &Tensor) -> Result<Tensor> {
     Ok((x.sqr()?.mean_keepdim(2)? + 1e-6)?.log()?)
 }
@@ -139,7 +139,8 @@ struct Storing<'a> {
 
 impl Attend for Storing<'_> {
     fn among_tokens(&mut self, q: &Tensor, k: &Tensor, v: &Tensor) -> Result<Tensor> {
-        let (q, new) = (self.rotation.apply(q)?, [self.rotation.apply(k)?, v.transpose(1, 2)?]);
+        let q = self.rotation.apply(q)?;
+        let new = [self.rotation.apply(k)?, v.transpose(1, 2)?];
         let Some(chosen) = self.chosen else {
             *self.stored = new.to_vec();
             return join_heads(dense([&q, &new[0], &new[1]])?);
@@ -147,9 +148,12 @@ impl Attend for Storing<'_> {
         for (stored, new) in self.stored.iter_mut().zip(&new) {
             *stored = chosen.replace(stored, new)?;
         }
-        let ((batch, heads, _, head_dim), k, v) = (q.dims4()?, &self.stored[0], &self.stored[1]);
+        let (batch, heads, _, head_dim) = q.dims4()?;
+        let k = &self.stored[0];
+        let v = &self.stored[1];
         let output = Tensor::zeros((batch, heads, k.dim(2)?, head_dim), DType::F32, &Device::Cpu)?;
-        let (q, rows) = (chosen.replace(&output, &q)?, chosen.indices()?.unsqueeze(1)?);
+        let q = chosen.replace(&output, &q)?;
+        let rows = chosen.indices()?.unsqueeze(1)?;
         Call::new(&describe(&q, k)?.method(Method::rows()), &q, k, v).rows(&rows).run_into(&output, None)?;
         join_heads(chosen.gather(&output)?)
     }

@@ -1,4 +1,7 @@
 //! TokenCache: a predictor chooses the tokens that each block recomputes, and a LoRA repairs the result.
+//!
+//! Paper: Lou et al., "Token Caching for Diffusion Transformer Acceleration", Eq. 6 (a cached step), Eq. 8 (the
+//! predictor, which here also sees the cache), Eq. 12 (the choice of tokens) and Eq. 13 (that of the full steps).
 
 pub(crate) mod memory;
 mod selection;
@@ -73,6 +76,8 @@ impl Default for Caching {
 
 /// A frozen model with its predictor and repair. All blocks but the last are cacheable.
 ///
+/// It follows Lou et al., "Token Caching for Diffusion Transformer Acceleration".
+///
 /// ```
 /// use candle_core::Device;
 /// use dit_kernels_diffusion::trained::{Caching, Kind, Part, TokenCache};
@@ -98,13 +103,14 @@ pub struct TokenCache<'a> {
 }
 
 impl<'a> TokenCache<'a> {
-    /// From a part of the kind [`Kind::TokenCache`] that belongs to `model`.
+    /// Loads a part of the kind [`Kind::TokenCache`] that belongs to `model`.
     pub fn new(part: &Part, model: &'a ClassModel) -> Result<Self> {
         Self::load(&part.params(&[Kind::TokenCache], Some(model))?, model)
     }
 
     pub(crate) fn load(params: &Params, model: &'a ClassModel) -> Result<Self> {
-        let (blocks, width) = (model.transformer().geometry().blocks, model.transformer().widths().hidden);
+        let blocks = model.transformer().geometry().blocks;
+        let width = model.transformer().widths().hidden;
         require(blocks > 1, "the number of blocks", blocks, "at least 2 for TokenCache")?;
         let sees_cache = params
             .tensors()
@@ -187,7 +193,7 @@ pub struct CachedDenoiser<'a> {
     full_steps: Vec<usize>,
     /// Each cache, with its samples and the full step that it stems from.
     branches: HashMap<Branch, (Memory, Vec<usize>, usize)>,
-    /// Blocks run, and blocks that a plain run would have.
+    /// The blocks that were run, and those that a run without the cache would have needed.
     work: [f64; 2],
 }
 
@@ -204,7 +210,8 @@ impl Denoiser for CachedDenoiser<'_> {
     }
 
     fn predict(&mut self, x: &Tensor, query: &Query<'_>) -> Result<Tensor> {
-        let (cache, caching) = (self.cache, self.caching);
+        let cache = self.cache;
+        let caching = self.caching;
         let labels = self.labels.of_rows(x, &sample_shape(cache.model), query)?;
         let evaluation = Evaluation::new(cache.model, &labels, query.times)?;
         let last_full = self.full_steps.iter().copied().rfind(|&step| step <= query.step);
@@ -237,7 +244,8 @@ impl Denoiser for CachedDenoiser<'_> {
 
     fn begin(&mut self, run: &Run<'_>) -> Result<()> {
         run.calls.require_once_per_step("TokenCache")?;
-        let (count, steps) = (self.caching.full_steps, run.times.len());
+        let count = self.caching.full_steps;
+        let steps = run.times.len();
         require(
             (1..=steps).contains(&count),
             "the number of full steps",
@@ -245,7 +253,8 @@ impl Denoiser for CachedDenoiser<'_> {
             format_args!("1 to the run's {steps}"),
         )?;
         let scores: Vec<f64> = run.times.iter().map(|&time| at_time(&self.cache.mean_scores, time)).collect();
-        (self.full_steps, self.work) = (full_steps(&scores, count, self.caching.beta), [0.0; 2]);
+        self.full_steps = full_steps(&scores, count, self.caching.beta);
+        self.work = [0.0; 2];
         self.branches.clear();
         Ok(())
     }

@@ -20,7 +20,8 @@ impl Chosen {
 
     /// Their places among the rows of `x`, which is `[batch, .., tokens, width]`.
     fn places(&self, x: &Tensor) -> impl Iterator<Item = usize> {
-        let (outer, tokens) = (x.dims()[..x.rank() - 2].iter().product::<usize>(), x.dims()[x.rank() - 2]);
+        let outer = x.dims()[..x.rank() - 2].iter().product::<usize>();
+        let tokens = x.dims()[x.rank() - 2];
         (0..outer).flat_map(move |index| {
             self.0[index * self.0.len() / outer].iter().map(move |token| index * tokens + token)
         })
@@ -58,7 +59,8 @@ fn highest(scores: &[f32], count: usize) -> Vec<usize> {
 ///
 /// One cut through all scores gives each block a count, which each sample fills with its own best tokens.
 pub(super) fn choose(scores: &Tensor, reuse: f64) -> Result<Vec<Chosen>> {
-    let ((batch, blocks, tokens), scores) = (scores.dims3()?, crate::autodiff::values(scores)?);
+    let (batch, blocks, tokens) = scores.dims3()?;
+    let scores = crate::autodiff::values(scores)?;
     let mut counts = vec![0; blocks];
     for index in highest(&scores, ((1.0 - reuse) * scores.len() as f64).round() as usize) {
         counts[index / tokens % blocks] += 1;

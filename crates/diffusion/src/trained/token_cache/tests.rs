@@ -5,7 +5,8 @@ use crate::{Guidance, Sampler, Schedule, Solver};
 
 /// Runs `check` on an untrained cache, filled at time 0.4 from the state that it is given too.
 fn with_filled_cache(check: impl FnOnce(&TokenCache<'_>, Memory, &Tensor) -> Result<()>) -> Result<()> {
-    let (model, x) = (ClassModel::demo(&Device::Cpu)?, normal(1, &[2, 1, 28, 28]));
+    let model = ClassModel::demo(&Device::Cpu)?;
+    let x = normal(1, &[2, 1, 28, 28]);
     let cache = TokenCache::load(&Params::fresh(Seed(0)), &model)?;
     let (memory, _) = Memory::fill(&at(&cache, 0.4)?, &x, cache.cacheable)?;
     check(&cache, memory, &x)
@@ -51,7 +52,8 @@ fn reusing_nothing_or_only_full_steps_is_the_baseline() -> Result<()> {
 #[test]
 fn reusing_everything_adds_the_stored_update_of_each_block() -> Result<()> {
     with_filled_cache(|cache, mut memory, _| {
-        let (later, x) = (at(cache, 0.5)?, normal(2, &[2, 1, 28, 28]));
+        let later = at(cache, 0.5)?;
+        let x = normal(2, &[2, 1, 28, 28]);
         let expected = memory.updates.iter().try_fold(later.embed(&x)?, |hidden, update| hidden + update)?;
         assert_eq!(gap(&memory.refresh(&later, &x, &at_random(cache, 1.0)?, Keys::Stored)?, &expected), 0.0);
         Ok(())
@@ -61,10 +63,13 @@ fn reusing_everything_adds_the_stored_update_of_each_block() -> Result<()> {
 #[test]
 fn with_fresh_keys_the_gathered_path_is_the_mixed_one_and_other_rows_keep_their_bits() -> Result<()> {
     with_filled_cache(|cache, before, _| {
-        let (later, x, chosen) = (at(cache, 0.5)?, normal(2, &[2, 1, 28, 28]), at_random(cache, 0.7)?);
+        let later = at(cache, 0.5)?;
+        let x = normal(2, &[2, 1, 28, 28]);
+        let chosen = at_random(cache, 0.7)?;
         let zeros = before.updates[0].narrow(2, 0, 1)?.zeros_like()?;
         let masks = chosen.iter().map(|chosen| chosen.replace(&zeros, &chosen.gather(&zeros)?.ones_like()?));
-        let (masks, mut memory) = (masks.collect::<Result<Vec<_>>>()?, before.clone());
+        let masks = masks.collect::<Result<Vec<_>>>()?;
+        let mut memory = before.clone();
         let gathered = memory.refresh(&later, &x, &chosen, Keys::Fresh)?;
         assert!(gap(&gathered, &mixed(&later, &x, &before.updates, &Tensor::cat(&masks, 2)?)?) < 1e-4);
         for (block, mask) in masks.iter().enumerate() {
@@ -78,7 +83,8 @@ fn with_fresh_keys_the_gathered_path_is_the_mixed_one_and_other_rows_keep_their_
 #[test]
 fn repeating_a_full_step_gives_its_output_under_any_mask() -> Result<()> {
     with_filled_cache(|cache, memory, x| {
-        let (now, chosen) = (at(cache, 0.4)?, at_random(cache, 0.6)?);
+        let now = at(cache, 0.4)?;
+        let chosen = at_random(cache, 0.6)?;
         let full = now.blocks(0..cache.cacheable, now.embed(x)?, None)?;
         for (keys, same) in [(Keys::Stored, true), (Keys::Fresh, true), (Keys::Recomputed, false)] {
             assert_eq!(gap(&memory.clone().refresh(&now, x, &chosen, keys)?, &full) < 1e-4, same, "{keys:?}");

@@ -1,4 +1,6 @@
 //! AccCtr's extractor learns to extract edges, and to have a gradient that leads to the clean picture.
+//!
+//! The losses are Eqs. 13 and 14 of AccCtr's paper, the second with the sign that its sampler uses.
 
 use candle_core::{Device, Tensor};
 
@@ -64,11 +66,13 @@ fn step_loss(
 
 impl Recipe for Extracting<'_> {
     fn loss(&mut self, _: usize, params: &Params, draws: &mut Draws) -> Result<Tensor> {
-        let (base, extractor) = (self.base, Extractor::load(params)?);
+        let base = self.base;
+        let extractor = Extractor::load(params)?;
         let batch = self.pool.batch(BATCH, draws, |draws| example(base, draws))?;
-        let (pictures, estimates) =
-            (joined(&batch, |row| &row.picture)?, joined(&batch, |row| &row.estimate)?);
-        let (conditions, extract) = (edges(&pictures)?, |x: &Tensor| extractor.extract(x));
+        let pictures = joined(&batch, |row| &row.picture)?;
+        let estimates = joined(&batch, |row| &row.estimate)?;
+        let conditions = edges(&pictures)?;
+        let extract = |x: &Tensor| extractor.extract(x);
         let lengths: Vec<f64> = batch.iter().map(|row| row.step_length).collect();
         let extracting = || Ok::<_, crate::Error>(energy(&extract, &estimates, &conditions)?.sum_all()?);
         let stepping = || step_loss(&extract, [&pictures, &estimates, &conditions], &lengths, DIFFERENCE);
@@ -91,7 +95,8 @@ mod tests {
 
     #[test]
     fn both_gradients_match_central_differences() -> Result<()> {
-        let (params, name) = (Params::fresh(Seed(0)), "extractor.1.weight");
+        let params = Params::fresh(Seed(0));
+        let name = "extractor.1.weight";
         Extractor::load(&params)?;
         let wide = |x: &Tensor| x.to_dtype(DType::F64).unwrap();
         let weights: Tensors =

@@ -1,4 +1,6 @@
 //! FREE's drafter learns the frozen model's next feature and prediction, one stochastic step at a time.
+//!
+//! The loss is Eqs. 2–6 of FREE's paper.
 
 use candle_core::Tensor;
 
@@ -32,7 +34,8 @@ impl Stretch {
     /// `place` runs from 0 at the start of a run to 1 at the last stretch before its final step.
     fn new(base: Base<'_>, place: f64, draws: &mut Draws) -> Result<Self> {
         let time = |step: usize| (place * (STEPS - STRETCH - 1) as f64 + step as f64) / STEPS as f64;
-        let ((_, mut x, label), mut states) = (base.noised(time(0), draws)?, Vec::new());
+        let (_, mut x, label) = base.noised(time(0), draws)?;
+        let mut states = Vec::new();
         let process = base.model.transformer().convention().process;
         for step in 0..STRETCH {
             let seen = Seen::by_target(&Evaluation::new(base.model, &[label], &[time(step)])?, &x)?;
@@ -50,7 +53,8 @@ impl Stretch {
 fn guess(drafter: &Drafter<'_>, base: Base<'_>, steps: &[(&Stretch, usize)]) -> Result<[Seen; 2]> {
     let states = |offset: usize| {
         let rows: Vec<&Seen> = steps.iter().map(|(stretch, step)| &stretch.states[step + offset].1).collect();
-        let (x, features) = (joined(&rows, |row| &row.x)?, joined(&rows, |row| &row.features)?);
+        let x = joined(&rows, |row| &row.x)?;
+        let features = joined(&rows, |row| &row.features)?;
         Ok::<_, crate::Error>(Seen { x, features, prediction: joined(&rows, |row| &row.prediction)? })
     };
     let (labels, times): (Vec<_>, Vec<_>) =

@@ -1,4 +1,6 @@
 //! LoRAs learn to draw outlines: each expert alone on its interval, and then the routers.
+//!
+//! These are the two stages of TimeStep Master's paper, with the loss of Eq. 4.
 
 use candle_core::Tensor;
 
@@ -40,8 +42,8 @@ pub(super) struct Outlining<'a> {
 
 impl Recipe for Outlining<'_> {
     fn loss(&mut self, stage: usize, params: &Params, draws: &mut Draws) -> Result<Tensor> {
-        let (mut lora, mut levels) =
-            (TimestepLora::load(params, self.kind, self.base.model)?, draws.stratified(BATCH));
+        let mut lora = TimestepLora::load(params, self.kind, self.base.model)?;
+        let mut levels = draws.stratified(BATCH);
         if let Some((scale, expert)) = experts(self.kind).nth(stage) {
             lora.mix = Mix::Scale(scale);
             levels
@@ -49,7 +51,8 @@ impl Recipe for Outlining<'_> {
                 .for_each(|level| *level = (expert as f64 + *level) / scales(self.kind)[scale] as f64);
         }
         let (pictures, labels) = self.base.labelled(BATCH, draws)?;
-        let (data, noise) = (outlines(&pictures)?, draws.normal_like(&pictures)?);
+        let data = outlines(&pictures)?;
+        let noise = draws.normal_like(&pictures)?;
         let times: Vec<f64> = levels.iter().map(|level| 1.0 - level).collect();
         mean_square_error(&lora.predict(&between(&noise, &data, &times)?, &labels, &times)?, &(data - noise)?)
     }

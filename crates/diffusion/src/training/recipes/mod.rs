@@ -107,7 +107,8 @@ pub(super) fn first_weights(kind: Kind, model: Option<&ClassModel>, seed: Seed) 
             "the {kind} part is a whole model, and serves no other"
         )));
     }
-    let (params, model) = (Params::fresh(seed), || model.ok_or_else(|| needs_model(kind)));
+    let params = Params::fresh(seed);
+    let model = || model.ok_or_else(|| needs_model(kind));
     match kind {
         Kind::FuseBatch1 | Kind::FuseBatch2 | Kind::FuseBatch4 | Kind::FuseBatchShallow => {
             FusedModel::load(&params, kind).map(drop)

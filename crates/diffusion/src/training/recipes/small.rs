@@ -100,7 +100,8 @@ impl Pyramidal {
     }
 
     fn stage_loss(&self, model: &PyramidModel, stage: usize, draws: &mut Draws) -> Result<Tensor> {
-        let ((pictures, labels, history), batch) = (self.examples(draws)?, self.batch());
+        let (pictures, labels, history) = self.examples(draws)?;
+        let batch = self.batch();
         let side = PyramidModel::SIDE >> model.stages.level(stage);
         let [start, end] = model.stages.ends(stage, &pictures, &draws.normal(&[batch, 1, side, side])?)?;
         let mut frames = model.stages.compress(stage, &history)?;

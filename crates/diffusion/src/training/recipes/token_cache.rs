@@ -86,7 +86,7 @@ fn answer(base: Base<'_>, cache: &TokenCache<'_>, learner: Learner, batch: &[Exa
 
 pub(super) struct Gating<'a> {
     base: Base<'a>,
-    /// One for each stage.
+    /// The examples of each stage.
     pools: Vec<Pool<Example>>,
 }
 

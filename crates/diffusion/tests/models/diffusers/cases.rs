@@ -21,7 +21,8 @@ pub fn numbers(tensor: &Tensor) -> Vec<f64> {
 pub fn assert_matches(name: &str, ours: &Tensor, theirs: &Tensor, tolerance: f64) {
     assert_eq!(ours.dims(), theirs.dims(), "{name}");
     let largest = |tensor: &Tensor| numbers(tensor).into_iter().map(f64::abs).max_by(f64::total_cmp).unwrap();
-    let (difference, size) = (largest(&(ours - theirs).unwrap()), largest(theirs));
+    let difference = largest(&(ours - theirs).unwrap());
+    let size = largest(theirs);
     println!("{name}: differs by {difference:.1e} in values up to {size:.1}");
     assert!(size > 0.1 && difference <= tolerance, "{name} differs by {difference}");
 }

@@ -41,8 +41,8 @@ fn compressed_copy(folder: &Path, name: &str) -> TempDir {
 fn every_component_gives_the_same_output() -> Result<()> {
     let folder = cases::folder();
     for (name, _) in PIPELINES {
-        let (pipeline, case) =
-            (FluxPipeline::open(folder.join(name), &Device::Cpu)?, cases::load(&folder, name));
+        let pipeline = FluxPipeline::open(folder.join(name), &Device::Cpu)?;
+        let case = cases::load(&folder, name);
         let compare =
             |part: &str, ours: &Tensor| assert_matches(&format!("{name} {part}"), ours, &case[part], 1e-3);
         let texts = texts(&folder);
@@ -52,7 +52,8 @@ fn every_component_gives_the_same_output() -> Result<()> {
         compare("encoded", &pipeline.autoencoder()?.posterior(&case["images"])?.mean);
 
         let prompt = Prompt::new(case["features"].clone())?.with_pooled(case["pooled"].clone())?;
-        let (model, times) = (pipeline.transformer()?, numbers(&case["times"]));
+        let model = pipeline.transformer()?;
+        let times = numbers(&case["times"]);
         let samples: Vec<usize> = (0..times.len()).collect();
         compare("velocity", &Runner::new(&model, prompt).predict(&case["x"], &Query::new(&times, &samples))?);
     }
@@ -93,7 +94,8 @@ fn every_acceleration_changes_a_flux_image() {
     let draw = |size: &str, flags: &str| {
         numbers(&drawn(copy.path(), &format!("--model model --prompt-tokens 8 {size} {flags}")))
     };
-    let (small, wide) = ("--height 64 --width 64", "--height 16 --width 320 --shift 1");
+    let small = "--height 64 --width 64";
+    let wide = "--height 16 --width 320 --shift 1";
     // Flags are added one at a time, and each must change the picture that those before it give.
     let plain = draw(small, "");
     for flags in [

@@ -13,7 +13,8 @@ const STEPS: usize = 8;
 fn next_dit_gives_the_same_output() -> Result<()> {
     let folder = cases::folder();
     for name in ["grouped", "plain"] {
-        let (model, case) = (NextDit::open(folder.join(name), &Device::Cpu)?, cases::load(&folder, name));
+        let model = NextDit::open(folder.join(name), &Device::Cpu)?;
+        let case = cases::load(&folder, name);
         let lengths = numbers(&case["lengths"]).iter().map(|&length| length as usize).collect();
         let mut runner = Runner::new(&model, Prompt::new(case["prompt"].clone())?.with_lengths(lengths)?);
         let output = runner.predict(&case["x"], &Query::new(&numbers(&case["times"]), &[0, 1, 2]))?;
@@ -39,7 +40,8 @@ impl Denoiser for AsDdpm<'_> {
 #[ignore = "needs diffusers: run crates/diffusion/peers/check"]
 fn solvers_take_the_same_steps() -> Result<()> {
     let folder = cases::folder();
-    let (model, case) = (ClassModel::demo(&Device::Cpu)?, cases::load(&folder, "trajectories"));
+    let model = ClassModel::demo(&Device::Cpu)?;
+    let case = cases::load(&folder, "trajectories");
     let compare = |name: &str, solver, schedule, denoiser: &mut dyn Denoiser| -> Result<()> {
         let mut states = Vec::new();
         Sampler::new(solver, schedule).run_observed(denoiser, &case["noise"], &mut |event| {
@@ -56,7 +58,8 @@ fn solvers_take_the_same_steps() -> Result<()> {
     let their_levels = Schedule::new(numbers(&case["flow heun.levels"]))?;
     compare("flow heun", Solver::Heun, their_levels, &mut model.runner(&[9])?)?;
 
-    let (betas, ddim) = (Betas::scaled_linear(0.00085, 0.012, 1000)?, Solver::Ddim { eta: 0.0 });
+    let betas = Betas::scaled_linear(0.00085, 0.012, 1000)?;
+    let ddim = Solver::Ddim { eta: 0.0 };
     let as_ddpm = |prediction| -> Result<_> {
         Ok(AsDdpm(model.runner(&[9])?, Convention { process: Process::Ddpm(betas.clone()), prediction }))
     };

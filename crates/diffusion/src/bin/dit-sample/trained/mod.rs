@@ -20,7 +20,7 @@ use crate::picture;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Train parts for the commands below
+    /// Train the weights, called parts, of the commands below
     Train(train::TrainArgs),
     /// Draw with a learned choice of the tokens to recompute
     Tokencache(on_class_model::TokenCacheArgs),
@@ -93,7 +93,7 @@ impl Drawn {
         Self { cost: format!("{}, {more}", self.cost), ..self }
     }
 
-    /// With what it was drawn from on its left.
+    /// Shows the `given` picture to the left of the result.
     fn after(self, given: Tensor) -> Self {
         Self { panels: [vec![given], self.panels].concat(), ..self }
     }
@@ -101,15 +101,17 @@ impl Drawn {
 
 impl Common {
     fn report(&self, draw: impl FnOnce() -> Result<Drawn>) -> Result<()> {
-        let (mut file, started) = (OutputFile::create(&self.output, &[])?, Instant::now());
+        let mut file = OutputFile::create(&self.output, &[])?;
+        let started = Instant::now();
         let Drawn { panels, cost } = draw()?;
         let seconds = started.elapsed().as_secs_f64();
         // Fused groups are drawn whole, so there may be more samples than were asked for.
         let panels = panels.iter().map(|panel| panel.narrow(0, 0, self.count)?.clamp(-1.0, 1.0));
         picture::write(&mut file, &panels.collect::<Result<Vec<_>, _>>()?.iter().collect::<Vec<_>>())?;
         file.commit()?;
-        let (path, count, noun) =
-            (self.output.display(), self.count, if self.count == 1 { "sample" } else { "samples" });
+        let path = self.output.display();
+        let count = self.count;
+        let noun = if self.count == 1 { "sample" } else { "samples" };
         Ok(writeln!(std::io::stdout(), "wrote {path}: {count} {noun}, {cost}, {seconds:.2} s")?)
     }
 
@@ -136,7 +138,8 @@ impl Common {
             let mut decoder = png::Decoder::new(std::io::BufReader::new(std::fs::File::open(path)?));
             decoder.set_transformations(png::Transformations::normalize_to_color8());
             let mut reader = decoder.read_info()?;
-            let ((width, height), channels) = (reader.info().size(), reader.output_color_type().0.samples());
+            let (width, height) = reader.info().size();
+            let channels = reader.output_color_type().0.samples();
             ensure!([height, width] == [side as u32; 2], "it is {height}×{width}, expected {side}×{side}");
             let mut bytes = vec![0; side * side * channels];
             reader.next_frame(&mut bytes)?;

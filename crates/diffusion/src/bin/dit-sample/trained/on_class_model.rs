@@ -75,8 +75,11 @@ pub struct TokenCacheArgs {
 
 impl TokenCacheArgs {
     pub(super) fn draw(&self) -> Result<Drawn> {
-        let ((model, labels, noise), mut caching) = (self.model.load(&self.common)?, Caching::default());
-        (caching.reuse, caching.beta, caching.repair) = (self.reuse, self.beta, !self.no_repair);
+        let (model, labels, noise) = self.model.load(&self.common)?;
+        let mut caching = Caching::default();
+        caching.reuse = self.reuse;
+        caching.beta = self.beta;
+        caching.repair = !self.no_repair;
         caching.full_steps = self.full_steps.unwrap_or(self.steps.saturating_mul(3).div_ceil(10));
         caching.keys = match self.keys {
             KeysName::Stored => Keys::Stored,
@@ -113,11 +116,14 @@ impl FreeArgs {
         let (model, labels, noise) = self.model.load(&self.common)?;
         let drafter = Drafter::new(&self.common.part(Kind::Free, Some(&model))?, &model)?;
         let mut free = Free::new(Schedule::uniform(self.steps)?, self.common.seed());
-        (free.drafts, free.guidance) = (self.drafts, self.model.guidance());
+        free.drafts = self.drafts;
+        free.guidance = self.model.guidance();
         free.relaxation = self.relaxed.then(|| drafter.relaxation(&free.schedule));
         let (mut target, mut guesser) = drafter.denoisers(&labels)?;
         let run = free.run(&mut target, &mut guesser, &noise)?;
-        let (evaluations, rounds, kept) = (run.evaluations, run.rounds, 100.0 * run.acceptance);
+        let evaluations = run.evaluations;
+        let rounds = run.rounds;
+        let kept = 100.0 * run.acceptance;
         let cost =
             format!("{evaluations:.0} evaluations each in {rounds:.0} rounds, {kept:.0}% of drafts kept");
         Ok(Drawn { panels: vec![run.sample], cost })
@@ -154,9 +160,9 @@ impl LoraArgs {
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Losses {
     Both,
-    /// Only that of extraction
+    /// Only the loss of extraction
     Plain,
-    /// Only that of the step
+    /// Only the loss after one correction
     Step,
 }
 
@@ -200,7 +206,8 @@ fn parse_reprojection(text: &str) -> Result<Reprojection> {
 
 impl AccCtrArgs {
     pub(super) fn draw(&self) -> Result<Drawn> {
-        let (common, (model, labels, noise)) = (&self.common, self.model.load(&self.common)?);
+        let common = &self.common;
+        let (model, labels, noise) = self.model.load(&self.common)?;
         let kind = match self.extractor {
             Losses::Both => Kind::AccCtr,
             Losses::Plain => Kind::AccCtrPlain,
@@ -208,7 +215,9 @@ impl AccCtrArgs {
         };
         let extractor = Extractor::new(&common.part(kind, Some(&model))?, &model)?;
         let mut settings = AccCtr::new(Schedule::uniform(self.steps)?, common.seed());
-        (settings.every, settings.corrections, settings.rate) = (self.every, self.corrections, self.rate);
+        settings.every = self.every;
+        settings.corrections = self.corrections;
+        settings.rate = self.rate;
         let usual = if self.model.classes.classes.is_empty() { 0.0 } else { GUIDANCE };
         settings.guidance = self.model.classes.guidance.unwrap_or(usual);
         settings.reprojection = self.reproject;

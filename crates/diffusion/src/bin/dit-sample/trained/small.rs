@@ -104,8 +104,8 @@ impl LatentArgs {
 fn draw_latents(kind: Kind, common: &Common, classes: &Classes, steps: usize) -> Result<Drawn> {
     let model = LatentModel::new(&common.part(kind, None)?)?;
     let latents = common.count.div_ceil(model.factor());
-    let (labels, noise) =
-        (classes.shapes(latents * model.factor())?, common.noise(&model.latent_shape(latents))?);
+    let labels = classes.shapes(latents * model.factor())?;
+    let noise = common.noise(&model.latent_shape(latents))?;
     let mut outcome = euler(&mut model.denoiser(&labels)?, &noise, steps, classes.shape_guidance())?;
     outcome.sample = model.decode(&outcome.sample)?;
     outcome.evaluations /= model.factor() as f64;
@@ -172,7 +172,7 @@ enum StageName {
     Teacher,
     /// After consistency distillation
     Consistent,
-    /// That under the tile masks, with no more training
+    /// The consistent model under the tile masks, with no more training
     Masked,
     /// After distillation into the tile masks
     Sparse,
@@ -243,7 +243,8 @@ pub struct BridgeArgs {
 
 impl BridgeArgs {
     pub(super) fn draw(&self) -> Result<Drawn> {
-        let (common, model) = (&self.common, Deblurrer::new(&self.common.part(Kind::Bridge, None)?)?);
+        let common = &self.common;
+        let model = Deblurrer::new(&self.common.part(Kind::Bridge, None)?)?;
         let blurred = match &self.input {
             Some(path) => common.read_picture(path, Deblurrer::SIDE)?,
             None => {

@@ -72,7 +72,8 @@ impl TrainArgs {
     }
 
     fn train(&self, kind: Kind, training: Training<'_>) -> Result<()> {
-        let (path, started) = (part_path(&self.output, kind), Instant::now());
+        let path = part_path(&self.output, kind);
+        let started = Instant::now();
         let checkpoint = path.with_extension("checkpoint");
         OutputFile::create(&path, &[])?;
         let style = ProgressStyle::with_template("{prefix} {wide_bar} {pos}/{len} {msg}, {eta} left")?;

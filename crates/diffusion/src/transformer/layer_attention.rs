@@ -1,4 +1,4 @@
-//! The attention that a block is lent, and what it keeps between steps.
+//! The attention that a runner gives one block, and what it keeps between steps.
 
 use candle_core::Tensor;
 use dit_kernels::{Budget, Grid, MaskSchedule, MaskStep, Method, RowPolicy, Selection, Windows};
@@ -18,7 +18,7 @@ use crate::noise::{Purpose, Seed};
 pub(crate) struct LayerMemory {
     choice: SelfAttention,
     rows: Option<RowCache>,
-    /// With the step of the mask schedule that it was made for.
+    /// The kept block mask, after the step of the mask schedule that it was made for.
     routing: Option<(usize, Routing)>,
 }
 
@@ -50,9 +50,11 @@ impl<'a> LayerAttention<'a> {
         [q, k, v]: [&Tensor; 3],
         finish: impl FnOnce(Call<'_>, &mut LayerMemory) -> candle_core::Result<Tensor>,
     ) -> Result<Tensor> {
-        let (text, [rows, columns]) = (self.placement.text_tokens(q)?, self.placement.grid);
+        let text = self.placement.text_tokens(q)?;
+        let [rows, columns] = self.placement.grid;
         let grid = Grid::new(1, rows, columns);
-        let (mut jitter, mut patch_text) = (None, None);
+        let mut jitter = None;
+        let mut patch_text = None;
         if let Selection::Windows(windows) = &mut method.selection {
             windows.patch_text &= text > 0;
             jitter = self.offsets(windows);
@@ -60,7 +62,9 @@ impl<'a> LayerAttention<'a> {
                 patch_text = Some(self.text_by_patch(&windows.origins(grid, jitter)?, text, [q, k])?);
             }
         }
-        let (q, k, v) = (self.placement.rotate(q)?, self.placement.rotate(k)?, v.transpose(1, 2)?);
+        let q = self.placement.rotate(q)?;
+        let k = self.placement.rotate(k)?;
+        let v = v.transpose(1, 2)?;
         let attention = describe(&q, &k)?.grid(grid).text(text, 0).method(method);
         let call = jitter.into_iter().fold(Call::new(&attention, &q, &k, &v), Call::jitter);
         let call = patch_text.iter().fold(call, |call, [q, k]| call.patch_text(q, k));
@@ -129,10 +133,12 @@ impl<'a> LayerAttention<'a> {
     }
 
     fn pooled(&mut self, window: [usize; 2], [q, k, v]: [&Tensor; 3]) -> Result<Tensor> {
-        let (text, grid) = (self.placement.text_tokens(q)?, self.placement.grid);
+        let text = self.placement.text_tokens(q)?;
+        let grid = self.placement.grid;
         let pooling = Pooling::new(text, grid, window);
         let at_centres = self.placement.rotation_to(&pooling.centres(&positions(text, grid)), k)?;
-        let (k, v) = (at_centres.apply(&pooling.average(k)?)?, pooling.average(v)?.transpose(1, 2)?);
+        let k = at_centres.apply(&pooling.average(k)?)?;
+        let v = pooling.average(v)?.transpose(1, 2)?;
         pooling.attend([&self.placement.rotate(q)?, &k, &v])
     }
 }
@@ -151,7 +157,9 @@ impl Attend for LayerAttention<'_> {
     }
 
     fn to_caption(&mut self, q: &Tensor, k: &Tensor, v: &Tensor, lengths: &[usize]) -> Result<Tensor> {
-        let (q, k, v) = (self.placement.rotate(q)?, k.transpose(1, 2)?, v.transpose(1, 2)?);
+        let q = self.placement.rotate(q)?;
+        let k = k.transpose(1, 2)?;
+        let v = v.transpose(1, 2)?;
         join_heads(Call::new(&describe(&q, &k)?.key_lengths(lengths), &q, &k, &v).run()?)
     }
 }
@@ -176,7 +184,8 @@ mod tests {
     fn attend(x: &Tensor, grid: [usize; 2], method: Method) -> Result<Tensor> {
         let stretch = Stretch { scaling: RopeScaling::None, native: grid, grid };
         let mut placement = Placement::new(&Rotary::consecutive(10.0, [4, 6, 6]), stretch, &[0.0])?;
-        let (site, choice) = (Site { layer: 0, step: 0 }, SelfAttention::Method(method));
+        let site = Site { layer: 0, step: 0 };
+        let choice = SelfAttention::Method(method);
         LayerAttention::new(site, choice, None, &mut placement, &mut LayerMemory::default())
             .among_tokens(x, x, x)
     }
@@ -221,7 +230,8 @@ mod tests {
         let npa =
             |patch_text| attend(&x, [8, 4], Method::npa(Windows::new(4, 4).with_patch_text(patch_text)));
         let gap = |a: &Tensor, b: &Tensor| (a - b)?.abs()?.max_all()?.to_scalar::<f32>();
-        let (by_patch, shared) = (npa(true)?, npa(false)?);
+        let by_patch = npa(true)?;
+        let shared = npa(false)?;
         let mut texts = Vec::new();
         for (patch, top) in [0, 1, 3, 4].into_iter().enumerate() {
             let crop = Tensor::cat(&[x.i((.., ..TEXT))?, x.narrow(1, TEXT + 4 * top, 16)?], 1)?;
