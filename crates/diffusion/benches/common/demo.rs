@@ -6,7 +6,7 @@ use dit_kernels_diffusion::{ClassModel, Prompt, Seed};
 
 use crate::common::Task;
 
-const SAMPLES: usize = 8;
+const SAMPLES: usize = 6;
 
 /// One sample of each of the first classes, at guidance 2.
 pub fn task(model: &ClassModel, seed: Seed) -> Result<Task<'_>> {

@@ -16,7 +16,7 @@ use dit_kernels_diffusion::{Guidance, Prompt, Runner, Sampler, Schedule, Solver,
 use self::counted::Counted;
 pub use self::table::Table;
 
-/// The reference is the midpoint method on this many steps. It errs by about a fortieth of what 5 steps do.
+/// The reference is the midpoint method on this many steps.
 const REFERENCE_STEPS: usize = 32;
 /// The plain solvers among which the rival is found, with their calls of the model in a step.
 const RIVALS: [(&str, Solver, usize); 3] = [

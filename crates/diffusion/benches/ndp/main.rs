@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use candle_core::{DType, Device, Tensor};
-use dit_kernels::{MaskSchedule, Method, Prism, RowPolicy, Windows};
+use dit_kernels::{MaskSchedule, Method, Precision, Prism, RowPolicy, Windows};
 use dit_kernels_diffusion::{
     ContextDrop, Denoiser, Prompt, Query, Seed, SelfAttention, Solver, TraCache, Transformer,
 };
@@ -18,7 +18,7 @@ use dit_kernels_diffusion::{
 use crate::common::{Arena, Table, Task, Trial};
 use crate::model::{CHANNELS, Ndp, SIDE};
 
-const SAMPLES: usize = 4;
+const SAMPLES: usize = 3;
 const STEPS: usize = 20;
 const WEIGHTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../shared/data/ndp/celeba32.safetensors");
 /// What a PyTorch implementation estimates for the first four reds of the state sin 0, sin 1, … at training step 250.
@@ -60,6 +60,9 @@ fn solvers(arena: &Arena<'_>) -> Result<Table> {
 
 fn attention_choices(model: &Ndp) -> Result<Vec<(&'static str, SelfAttention)>> {
     let methods = [
+        ("dense, int8", Method::dense().with_precision(Precision::Int8)),
+        ("auto, error 0.02", Method::auto(0.02)),
+        ("auto, density 1/8", Method::auto_at_density(0.125)),
         ("cluster, density 1/4", Method::cluster(0.25)),
         ("cluster, density 1/8", Method::cluster(0.125)),
         ("PISA, density 1/4", Method::pisa(0.25)),

@@ -19,7 +19,7 @@ fn held_out(count: usize) -> Result<(Tensor, Vec<usize>)> {
 }
 
 pub fn token_cache() -> Result<Table> {
-    let clothes = Clothes::new((0..10).collect())?;
+    let clothes = Clothes::new(vec![0, 1, 3, 5, 7, 8])?;
     let full = clothes.plain((Solver::Euler, STEPS))?;
     let mut table = table_of(&["error"]);
     let mut add = |name: &str, trial: &Trial| {
@@ -38,9 +38,9 @@ pub fn token_cache() -> Result<Table> {
         let learned = run(Trained, TokenChoice::Learned, true)?;
         add(&format!("**TokenCache, reuse {reuse}**"), &learned)?;
         add("without the LoRA", &run(Trained, TokenChoice::Learned, false)?)?;
-        add("a predictor that sees only the state", &run(Released, TokenChoice::Learned, true)?)?;
-        add("random tokens", &run(Trained, TokenChoice::Random, true)?)?;
-        add("oracle: the tokens that changed most", &run(Trained, TokenChoice::Oracle, true)?)?;
+        add("that, with a predictor blind to the cache", &run(Released, TokenChoice::Learned, false)?)?;
+        add("that, with random tokens", &run(Trained, TokenChoice::Random, false)?)?;
+        add("that, with an oracle's tokens", &run(Trained, TokenChoice::Oracle, false)?)?;
         let steps = (learned.evaluations / 2.0) as usize;
         add(&format!("rival: {steps} Euler steps"), &clothes.plain((Solver::Euler, steps))?)?;
     }
@@ -93,7 +93,7 @@ pub fn lora() -> Result<Table> {
     let few = Clothes::new(vec![0, 7])?;
     let mut table = table_of(&["0 to ¼", "¼ to ½", "½ to ¾", "¾ to 1", "mean"]);
     for (name, weights, kind, routed) in [
-        ("**TimeStep Master**, 720 updates an expert", Trained, Kind::TimestepLora, true),
+        ("**TimeStep Master**, 720 updates a core expert", Trained, Kind::TimestepLora, true),
         ("its core experts alone", Trained, Kind::TimestepLora, false),
         ("rival: one LoRA, 720 updates", Trained, Kind::PlainLora, true),
         ("TimeStep Master, 720 updates in all", Released, Kind::TimestepLora, true),

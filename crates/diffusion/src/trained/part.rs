@@ -26,7 +26,10 @@ pub(crate) struct Record {
     /// The fingerprint of the frozen model, or none for a part that is a whole model.
     model: Option<String>,
     seed: u64,
-    pub steps: usize,
+    steps: usize,
+    /// Which plan of stages the steps were shared by. Files from release 0.1 lack it, and mean 0.
+    #[serde(default)]
+    pub revision: u32,
     /// The checksum of the pictures, unless they were made up.
     pictures: Option<String>,
     /// In a checkpoint, the steps done so far.
@@ -35,7 +38,16 @@ pub(crate) struct Record {
 
 impl Record {
     pub fn new(kind: Kind, model: Option<String>, seed: u64, steps: usize, pictures: Option<String>) -> Self {
-        Self { version: FORMAT_VERSION, kind: kind.to_string(), model, seed, steps, pictures, done: None }
+        Self {
+            version: FORMAT_VERSION,
+            kind: kind.to_string(),
+            model,
+            seed,
+            steps,
+            revision: 0,
+            pictures,
+            done: None,
+        }
     }
 
     pub fn describe(&self) -> String {

@@ -120,17 +120,19 @@ impl<'a> Training<'a> {
     pub fn run(&self, observer: &mut dyn FnMut(Progress<'_>) -> ControlFlow<()>) -> Result<Option<Part>> {
         let model = self.base.map(|base| base.model);
         let weights = recipes::first_weights(self.kind, model, self.seed)?;
-        let stages = self.stages()?;
+        let revision = self.revision()?;
+        let stages = self.stages(revision)?;
         let steps = stages.iter().map(|stage| stage.steps).sum();
         let mut recipe = recipes::of(self.kind, self.base, self.seed, &stages)?;
         let pictures = self.base.and_then(|base| base.pictures.checksum());
-        let record = Record::new(
+        let mut record = Record::new(
             self.kind,
             model.map(ClassModel::fingerprint).transpose()?,
             self.seed.0,
             steps,
             pictures,
         );
+        record.revision = revision;
         let mut state = self.resume(&record, weights)?;
         if state.done > 0 {
             let _ = observer(Progress::Resumed(state.done));
@@ -183,9 +185,9 @@ impl<'a> Training<'a> {
         Ok(Some(Part::new(self.kind, record, state.weights)))
     }
 
-    fn stages(&self) -> Result<Vec<Stage>> {
-        let mut stages = recipes::stages(self.kind);
-        if let Some(steps) = self.steps.or(self.steps_of_former_checkpoint()?) {
+    fn stages(&self, revision: u32) -> Result<Vec<Stage>> {
+        let mut stages = recipes::stages(self.kind, revision);
+        if let Some(steps) = self.steps {
             require(
                 (1..=MOST_STEPS).contains(&steps),
                 "the number of steps",
@@ -202,13 +204,12 @@ impl<'a> Training<'a> {
         Ok(stages)
     }
 
-    /// The steps of the checkpoint, if it was begun with the default of an earlier release.
-    fn steps_of_former_checkpoint(&self) -> Result<Option<usize>> {
-        match (recipes::former_steps(self.kind), &self.checkpoint) {
-            (Some(steps), Some((path, _))) if path.exists() => {
-                Ok((Part::open(path)?.record.steps == steps).then_some(steps))
-            }
-            _ => Ok(None),
+    /// The plan of stages: the checkpoint's if there is one, and else the newest.
+    fn revision(&self) -> Result<u32> {
+        let newest = recipes::revision(self.kind);
+        match &self.checkpoint {
+            Some((path, _)) if path.exists() => Ok(Part::open(path)?.record.revision.min(newest)),
+            _ => Ok(newest),
         }
     }
 

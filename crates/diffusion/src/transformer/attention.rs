@@ -41,7 +41,7 @@ pub enum SelfAttention {
     /// their last output. This is our own definition, and follows no paper.
     #[doc(alias = "SRSU")]
     Rows(Method, RowPolicy),
-    /// A top-k method whose masks are rebuilt as DFSAttn's schedule says, at the schedule's densities.
+    /// A top-k method, or `auto`, whose masks are rebuilt as DFSAttn's schedule says, at the schedule's densities.
     Scheduled(Method, MaskSchedule),
     /// Exact attention to pooled keys and values.
     ContextDrop(ContextDrop),
@@ -63,11 +63,13 @@ impl SelfAttention {
         let same = |choice: &Self| matches!(choice, Self::Method(_)) && *choice == choices[0];
         let keeps_state = |choice: &Self| matches!(choice, Self::Rows(..) | Self::Scheduled(..));
         let has_no_budget = |choice: &Self| match choice {
-            Self::Scheduled(method, _) => !matches!(method.selection, Selection::TopK(..)),
+            Self::Scheduled(method, _) => {
+                !matches!(method.selection, Selection::TopK(..) | Selection::Auto(_))
+            }
             _ => false,
         };
         let reason = if choices.iter().any(has_no_budget) {
-            "a mask schedule sets densities, so it needs a top-k method: dfsattn, pisa or cluster"
+            "a mask schedule sets densities, so it needs a top-k method (dfsattn, pisa or cluster) or auto"
         } else if calls == Calls::AcrossSteps && !choices.iter().all(same) {
             "attention that changes or keeps state from step to step cannot serve a batch whose rows are at \
              different steps, as in FlowCast and batched decoding"

@@ -1,7 +1,7 @@
 //! The attention that a runner gives one block, and what it keeps between steps.
 
 use candle_core::Tensor;
-use dit_kernels::{Budget, Grid, MaskSchedule, MaskStep, Method, RowPolicy, Selection, Windows};
+use dit_kernels::{Budget, Grid, MaskSchedule, MaskStep, Method, Precision, RowPolicy, Selection, Windows};
 use dit_kernels_candle::{Call, Reuse, Routing, RowCache, describe};
 use rand::Rng;
 
@@ -100,7 +100,7 @@ impl<'a> LayerAttention<'a> {
             Selection::Windows(windows) => windows.height >= rows && windows.width >= columns,
             _ => false,
         };
-        if keeps_all { Method::dense() } else { method }
+        if keeps_all { dense_like(&method) } else { method }
     }
 
     fn afresh(&mut self, method: Method, qkv: [&Tensor; 3]) -> Result<Tensor> {
@@ -121,7 +121,7 @@ impl<'a> LayerAttention<'a> {
             _ => None,
         });
         let Some((due, budget)) = due.filter(|&(_, budget)| budget != Budget::Density(1.0)) else {
-            return self.afresh(Method::dense(), qkv);
+            return self.afresh(dense_like(&method), qkv);
         };
         self.call(method, qkv, |call, memory| match &mut memory.routing {
             Some((made_for, routing)) if *made_for == due => call.routing(routing, Reuse::All).run(),
@@ -162,6 +162,12 @@ impl Attend for LayerAttention<'_> {
         let v = v.transpose(1, 2)?;
         join_heads(Call::new(&describe(&q, &k)?.key_lengths(lengths), &q, &k, &v).run()?)
     }
+}
+
+/// Dense attention at the precision of `method`. Only `auto` can choose one, so there it is full.
+fn dense_like(method: &Method) -> Method {
+    let precision = if method.precision == Precision::Auto { Precision::Full } else { method.precision };
+    Method::dense().with_precision(precision)
 }
 
 pub(crate) fn join_heads(output: Tensor) -> Result<Tensor> {
@@ -219,7 +225,7 @@ mod tests {
                     .map(|found| gap(&found, &exact))
             };
             assert!(error(&full)? < 1e-5, "{full:?}");
-            assert!(error(&sparse)? > 1e-2, "{sparse:?}");
+            assert!(error(&sparse.clone().with_block(64))? > 1e-2, "{sparse:?}");
         }
         Ok(())
     }

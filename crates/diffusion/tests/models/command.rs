@@ -117,6 +117,36 @@ fn every_flag_of_an_acceleration_changes_the_picture() {
     assert!(picture("--rope-scaling frequency-aware") == picture("--rope-scaling interpolation"));
 }
 
+/// The RMS error that a comparison of two steps reports.
+fn error_of(flags: &str) -> f64 {
+    let (lines, ..) = drawn(&format!("--count 1 --steps 2 --guidance 1 --compare {flags}"));
+    lines.split_once("RMS error ").unwrap().1.split(' ').next().unwrap().parse().unwrap()
+}
+
+#[test]
+fn int8_is_close_to_full_precision_and_reaches_every_dense_call() {
+    let int8 = error_of("--precision int8");
+    assert!(int8 > 0.0 && int8 < 0.02, "{int8}");
+    assert_eq!(error_of("--precision full"), 0.0);
+    for flags in ["--density 1", "--dense-layers 5", "--mask-schedule --dense-steps 2", "--mask-schedule 1"] {
+        assert_eq!(error_of(&format!("--precision int8 --attention pisa {flags}")), int8, "{flags}");
+    }
+    assert_ne!(error_of("--attention cluster --precision int8"), error_of("--attention cluster"));
+}
+
+#[test]
+fn auto_errs_more_under_a_looser_budget() {
+    // Under an error, `auto` leaves short sequences exact. These have 2,304 tokens.
+    let within = |budget| error_of(&format!("--attention auto --height 96 --width 96 --max-error {budget}"));
+    let [tight, loose] = [1e-4, 0.5].map(within);
+    assert!(tight < 2e-4 && loose > 2e-4, "{tight}, {loose}");
+    let auto = |flags: &str| error_of(&format!("--attention auto {flags}"));
+    assert_eq!(auto(""), 0.0);
+    let [many, few] = ["--density 0.5", "--density 0.1"].map(auto);
+    assert!(0.0 < many && many < few, "{many}, {few}");
+    assert!(auto("--mask-schedule 0.1 --mask-interval 2") > many);
+}
+
 #[test]
 fn tracache_draws_a_straight_line_by_default() {
     let picture =
@@ -184,6 +214,12 @@ fn bad_arguments_name_their_cause_and_leave_no_file() {
         ("--solver heun --thg", "first-order"),
         ("--attention pisa --density 2", "the density is 2"),
         ("--density 0.5", "no use for a density"),
+        ("--max-error 0.1", "no use for a largest error"),
+        ("--attention auto --max-error -1", "the largest error is -1"),
+        ("--attention auto --max-error 0.1 --density 0.5", "not both"),
+        ("--attention auto --max-error 0.1 --mask-schedule", "cannot be used with"),
+        ("--precision half", "int8"),
+        ("--precision int8 --context-drop", "only full precision"),
         ("--prompt boot", "--prompt needs --model"),
         ("--model .", "model_index.json"),
         ("--height 29", "--height is 29"),

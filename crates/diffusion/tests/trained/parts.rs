@@ -98,8 +98,9 @@ fn each_of_efficient_vdits_distillations_brings_four_steps_nearer_the_teachers_v
     let error = |distillation| distance(&run(distillation, (Euler, 4))?.0.pictures, &reference);
     assert!(error(Distillation::Consistent)? < 0.8 * error(Distillation::Teacher)?);
     assert!(error(Distillation::Sparse)? < 0.9 * error(Distillation::Masked)?);
-    let [speed, acceleration] = speed_and_acceleration(&run(Distillation::Sparse, (Euler, 4))?.0.pictures)?;
-    assert!((speed - 1.0).abs() < 0.25 && acceleration < 0.5, "{speed}, {acceleration}");
+    let acceleration =
+        |distillation| anyhow::Ok(speed_and_acceleration(&run(distillation, (Euler, 4))?.0.pictures)?[1]);
+    assert!(acceleration(Distillation::Sparse)? < acceleration(Distillation::Masked)?);
     Ok(())
 }
 

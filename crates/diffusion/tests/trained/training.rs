@@ -83,14 +83,14 @@ fn training_the_routers_leaves_the_experts_untouched() -> Result<()> {
     let checkpoint = folder.path().join("checkpoint");
     let training = Training::new(Kind::TimestepLora)
         .model(&model, &pictures)
-        .steps(6)
+        .steps(26)
         .checkpoint(&checkpoint, Duration::MAX);
     let weights_after = |stop| {
         training.run(&mut stop_after(stop))?;
         candle_core::safetensors::load(&checkpoint, &Device::Cpu).map_err(anyhow::Error::from)
     };
-    let before = weights_after(5)?;
-    let after = weights_after(6)?;
+    let before = weights_after(25)?;
+    let after = weights_after(26)?;
     for (name, weight) in before {
         let moved = (weight - &after[&name])?.abs()?.sum_all()?.to_scalar::<f32>()? > 0.0;
         assert_eq!(moved, name.starts_with("router."), "{name}");

@@ -1,7 +1,7 @@
 //! The flags that choose attention.
 
 use anyhow::{Context, Result, bail, ensure};
-use dit_kernels::{MaskSchedule, Method, MethodOptions, RowPolicy, Selection};
+use dit_kernels::{MaskSchedule, Method, MethodOptions, Precision, RowPolicy, Selection};
 use dit_kernels_diffusion::{ContextDrop, Runner, SelfAttention};
 
 use crate::subject::Subject;
@@ -10,9 +10,15 @@ use crate::warn_idle;
 #[derive(clap::Args)]
 pub struct AttentionArgs {
     /// The method of self-attention; npa is neighbourhood patch attention
-    #[arg(long, default_value = "dense", value_parser = ["dense", "dfsattn", "pisa", "prism", "cluster", "npa"])]
+    #[arg(long, default_value = "dense", value_parser = ["dense", "auto", "dfsattn", "pisa", "prism", "cluster", "npa"])]
     attention: String,
-    /// For dfsattn, pisa and cluster: the fraction of blocks kept
+    /// The width of the products in self-attention [default: full; auto chooses]
+    #[arg(long, value_parser = ["full", "int8"])]
+    precision: Option<String>,
+    /// For auto: the relative L1 error against dense attention that each call may have [default: 0.02]
+    #[arg(long, value_name = "ERROR", conflicts_with = "mask_schedule")]
+    max_error: Option<f64>,
+    /// For auto, dfsattn, pisa and cluster: the fraction of blocks kept
     #[arg(long)]
     density: Option<f64>,
     /// For prism: the attention mass kept
@@ -36,7 +42,7 @@ pub struct AttentionArgs {
     /// The most steps for which a row is kept [default: 4]
     #[arg(long, value_name = "STEPS", requires = "rows")]
     row_age: Option<u32>,
-    /// DFSAttn's schedule, for dfsattn, pisa and cluster: after dense steps, a mask at each density in turn
+    /// DFSAttn's schedule, for auto, dfsattn, pisa and cluster: after dense steps, a mask at each density in turn
     #[arg(long, value_name = "DENSITIES", num_args = 0..=1, value_delimiter = ',')]
     #[arg(default_missing_value = "0.3,0.2,0.1")]
     mask_schedule: Option<Vec<f64>>,
@@ -72,12 +78,18 @@ impl AttentionArgs {
         self.attention == "npa"
     }
 
+    fn is_int8(&self) -> bool {
+        self.precision.as_deref() == Some("int8")
+    }
+
     pub fn apply<'a>(&self, runner: Runner<'a>, subject: &Subject, steps: usize) -> Result<Runner<'a>> {
+        let precision = if self.is_int8() { Precision::Int8 } else { Precision::Full };
+        let dense = SelfAttention::Method(Method::dense().with_precision(precision));
         let chosen = self.choice(self.method(subject)?, steps)?;
         let layers = self.dense_layers;
         let steps = self.dense_steps.unwrap_or(0);
         let runner = runner.attention(move |site| {
-            if site.layer < layers || site.step < steps { SelfAttention::default() } else { chosen.clone() }
+            if site.layer < layers || site.step < steps { dense.clone() } else { chosen.clone() }
         });
         Ok(if self.jitter { runner.jitter(subject.seed) } else { runner })
     }
@@ -128,6 +140,10 @@ impl AttentionArgs {
                 SelfAttention::Scheduled(method, schedule)
             }
             (None, None, Some(window)) if self.attention == "dense" => {
+                ensure!(
+                    !self.is_int8(),
+                    "--context-drop has only full precision, so --precision int8 has no use"
+                );
                 SelfAttention::ContextDrop(ContextDrop::new(window, self.context_drop_until.unwrap_or(0.5))?)
             }
             (.., Some(_)) => bail!(
@@ -148,6 +164,8 @@ impl AttentionArgs {
         options.density = self.density;
         options.top_p = self.top_p;
         options.block = self.block;
+        options.precision = self.precision.clone();
+        options.max_error = self.max_error;
         options.window = self.window.or(self.is_npa().then_some(geometry.native_grid));
         options.patch_text = text_by_patch.then_some(!self.shared_text);
         let mut method = Method::preset(&self.attention, geometry.rotary.head_dim(), &options)?;

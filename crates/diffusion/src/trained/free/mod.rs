@@ -117,7 +117,7 @@ impl Free {
                 let mut settled = chain.round(&y, step)?;
                 let taken = advance(settled.len());
                 y = settled.swap_remove(taken - 1);
-                step = step + taken;
+                step += taken;
             }
             samples.push(y);
         }

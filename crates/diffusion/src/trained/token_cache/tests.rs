@@ -123,7 +123,7 @@ fn the_predictor_passes_over_tokens_that_were_just_recomputed_and_finds_the_stal
         let repeated_if_stale = overlap(&choice(&x, &unrefreshed, 0.5, TokenChoice::Learned)?, &first);
         let found = overlap(&second, &choice(&x, &memory, 0.5, TokenChoice::Oracle)?);
         assert!(
-            repeated < 0.6 * repeated_if_stale && found > 0.5,
+            repeated < repeated_if_stale - 0.2 && found > 0.5,
             "{repeated}, {repeated_if_stale}, {found}"
         );
         Ok(())

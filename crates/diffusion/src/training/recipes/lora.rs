@@ -13,8 +13,10 @@ use crate::trained::{Kind, TimestepLora, outlines};
 use crate::training::draws::Draws;
 
 const BATCH: usize = 3;
-/// The updates of each expert, of the routers, and of the rival.
-const STEPS_OF_A_STAGE: usize = 720;
+/// The updates of each core expert, and of the rival.
+const STEPS: usize = 720;
+/// The updates of the context expert and of the routers, which add little. In revision 0, those of every stage.
+const FEW_STEPS: usize = 120;
 const RATE: f64 = 0.02;
 
 /// The scale and the number of each expert.
@@ -22,16 +24,17 @@ fn experts(kind: Kind) -> impl Iterator<Item = (usize, usize)> {
     scales(kind).iter().enumerate().flat_map(|(scale, &count)| (0..count).map(move |expert| (scale, expert)))
 }
 
-pub(super) fn stages(kind: Kind) -> Vec<Stage> {
+pub(super) fn stages(kind: Kind, revision: u32) -> Vec<Stage> {
     let of_expert = |(scale, expert)| {
         let name = format!("expert {} of {}", expert + 1, scales(Kind::TimestepLora)[scale]);
-        Stage::new(&name, &format!("experts.{scale}.{expert}."), STEPS_OF_A_STAGE, RATE)
+        let steps = if scale == 0 && revision > 0 { STEPS } else { FEW_STEPS };
+        Stage::new(&name, &format!("experts.{scale}.{expert}."), steps, RATE)
     };
-    let router = Stage::new("routers", "router.", STEPS_OF_A_STAGE, RATE / 4.0);
+    let router = Stage::new("routers", "router.", FEW_STEPS, RATE / 4.0);
     if kind == Kind::TimestepLora {
         experts(kind).map(of_expert).chain([router]).collect()
     } else {
-        vec![Stage::new("LoRA", "experts.", STEPS_OF_A_STAGE, RATE / 2.0)]
+        vec![Stage::new("LoRA", "experts.", STEPS, RATE / 2.0)]
     }
 }
 

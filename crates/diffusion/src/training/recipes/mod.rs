@@ -70,7 +70,7 @@ pub(super) trait Recipe {
 }
 
 /// Rivals have the steps that take about the same time as their method's.
-pub(super) fn stages(kind: Kind) -> Vec<Stage> {
+pub(super) fn stages(kind: Kind, revision: u32) -> Vec<Stage> {
     let whole = |name, steps, rate| vec![Stage::new(name, "", steps, rate)];
     match kind {
         Kind::FuseBatch1 | Kind::FuseBatch2 | Kind::FuseBatch4 => whole("flow", 2000, 0.005),
@@ -89,15 +89,15 @@ pub(super) fn stages(kind: Kind) -> Vec<Stage> {
             vec![Stage::new("predictor", "predictor.", 600, 0.003), Stage::new("LoRA", "repair.", 800, 0.003)]
         }
         Kind::Free => vec![Stage::new("drafter", "drafter.", 2000, 0.003)],
-        Kind::TimestepLora | Kind::PlainLora => lora::stages(kind),
+        Kind::TimestepLora | Kind::PlainLora => lora::stages(kind, revision),
         Kind::AccCtr | Kind::AccCtrPlain | Kind::AccCtrStep => whole("extractor", 1000, 0.01),
         Kind::EfficientVdit => efficient_vdit::stages(),
     }
 }
 
-/// The total of steps that an earlier release took by default, where that differs. Its checkpoints still resume.
-pub(super) fn former_steps(kind: Kind) -> Option<usize> {
-    (kind == Kind::TimestepLora).then_some(720)
+/// The newest plan of stages of a kind. A checkpoint goes on under the plan that it began with.
+pub(super) fn revision(kind: Kind) -> u32 {
+    u32::from(kind == Kind::TimestepLora)
 }
 
 /// Building a network from empty weights makes them.
