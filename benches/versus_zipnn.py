@@ -26,6 +26,8 @@ Matrices = dict[str, torch.Tensor]
 DTYPES = {"FP8": torch.float8_e4m3fn, "BF16": torch.bfloat16, "F16": torch.float16, "E5M2": torch.float8_e5m2}
 # For FP8 and BF16: how many times ZipNN's speed we mean to decode at, with files that are no larger.
 DECODE_TARGET = 3.0
+# And the GB/s that we mean to encode at.
+ENCODE_TARGET = 0.5
 
 
 def inputs(files: list[Path], shape: list[int]) -> Iterator[tuple[str, str, Matrices]]:
@@ -56,7 +58,9 @@ def best_seconds(rounds: int, *calls: Callable[[], object]) -> list[float]:
 
 def race(matrices: Matrices, threads: int, rounds: int) -> tuple[list[float], list[float], list[float]]:
     """The sizes, the GB/s of encoding and of decoding: ours, ZipNN's, and last ours into a buffer."""
+    from dit_kernels._native import Weight
     from dit_kernels.ecf8 import CompressedTensor, compress_file
+    from dit_kernels.ecf8._types import bytes_of, coded_name
 
     with tempfile.TemporaryDirectory() as folder:
         plain, packed = Path(folder, "plain"), Path(folder, "packed")
@@ -66,11 +70,15 @@ def race(matrices: Matrices, threads: int, rounds: int) -> tuple[list[float], li
     values = torch.cat([matrix.flatten() for matrix in matrices.values()])
     zipnn, out = ZipNN(input_format="torch", threads=threads), torch.empty_like(values)
     # It reorders the bits of its input in place, so each call gets a copy.
-    copies = [values.clone() for _ in range(3)]
+    copies = [values.clone() for _ in range(4)]
     ours, theirs = CompressedTensor.encode(values), zipnn.compress(copies.pop())
     for decoded in (ours.decode(), zipnn.decompress(theirs)):
         assert torch.equal(decoded.view(torch.uint8), values.view(torch.uint8))
-    encode = best_seconds(2, lambda: CompressedTensor.encode(values), lambda: zipnn.compress(copies.pop()))
+    # As for a file, without the index that `CompressedTensor.encode` adds.
+    raw, type_name = bytes_of(values), str(coded_name(values.dtype))
+    encode = best_seconds(
+        3, lambda: Weight.encode(raw, type_name, None, threads), lambda: zipnn.compress(copies.pop())
+    )
     decode = best_seconds(rounds, ours.decode, lambda: zipnn.decompress(theirs), lambda: ours.decode(out))
     sizes = [size / values.nbytes, len(theirs) / values.nbytes]
     return sizes, [values.nbytes / 1e9 / s for s in encode], [values.nbytes / 1e9 / s for s in decode]
@@ -80,7 +88,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=20)
     parser.add_argument("--shape", type=int, nargs=2, default=[3072, 21504], help="of the normal weights")
     parser.add_argument(
         "--installed", action="store_true", help="use dit_kernels as it is, and build nothing"
@@ -100,7 +108,8 @@ def main() -> None:
             f"| {decode[0]:.1f} / {decode[1]:.1f} | {decode[0] / decode[1]:.1f}× | {decode[2]:.1f} |",
             flush=True,
         )
-        if kind in ("FP8", "BF16") and (size[0] > size[1] or decode[0] < DECODE_TARGET * decode[1]):
+        is_met = size[0] <= size[1] and decode[0] >= DECODE_TARGET * decode[1] and encode[0] >= ENCODE_TARGET
+        if kind in ("FP8", "BF16") and not is_met:
             missed.append(f"{name}, {kind}")
     if missed:
         raise SystemExit(f"a target was missed for: {'; '.join(missed)}")
