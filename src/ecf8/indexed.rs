@@ -90,7 +90,7 @@ impl Compressed {
     /// 0.9% of the decoded size more than [`Self::as_bytes`]. The whole stream is checked, on the current rayon pool.
     pub fn to_indexed(&self) -> Result<Vec<u8>> {
         if self.decoded_size() == 0 {
-            return Ok(Vec::new());
+            return self.to_vec();
         }
         // The authors' codes have words that are too long for one look-up.
         if self.code().longest() > INDEX_BITS {
