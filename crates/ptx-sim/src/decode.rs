@@ -8,7 +8,12 @@ use std::collections::{HashMap, HashSet};
 /// The names that a kernel can use, and the row given to each.
 #[derive(Default)]
 pub(crate) struct Scope<'a> {
-    pub labels: HashMap<&'a str, usize>,
+    pub is_hopper: bool,
+    /// By name, and by the pair of braces that holds them, counted from 1.
+    pub labels: HashMap<(&'a str, usize), usize>,
+    pub braces: Braces,
+    /// The registers that the instruction being decoded has named.
+    pub named: Vec<Register>,
     /// Each variable's space and its address there.
     pub variables: HashMap<String, (Space, u64)>,
     /// Register names, and the stems of numbered ones.
@@ -20,9 +25,39 @@ pub(crate) struct Scope<'a> {
     shadowed: Vec<Vec<(&'a str, Option<Register>)>>,
 }
 
+/// The pairs of braces that are open.
+#[derive(Default)]
+pub(crate) struct Braces {
+    open: Vec<usize>,
+    seen: usize,
+}
+
+impl Braces {
+    pub(crate) fn follow(&mut self, statement: &Statement) {
+        match statement {
+            Statement::OpenScope => {
+                self.seen += 1;
+                self.open.push(self.seen);
+            }
+            Statement::CloseScope => _ = self.open.pop(),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn innermost(&self) -> usize {
+        self.open.last().copied().unwrap_or(0)
+    }
+}
+
 impl<'a> Scope<'a> {
+    pub(crate) fn label(&self, name: &'a str) -> Result<usize> {
+        let found = self.braces.open.iter().rev().find_map(|&braces| self.labels.get(&(name, braces)));
+        found.copied().ok_or_else(|| fault!(Unsupported, "label `{name}`"))
+    }
+
     /// Keeps track of register declarations. Inline assembly reuses the compiler's names inside braces.
     pub(crate) fn follow(&mut self, statement: &Statement<'a>) {
+        self.braces.follow(statement);
         match statement {
             Statement::OpenScope => self.shadowed.push(Vec::new()),
             Statement::Registers(names) => {
@@ -50,6 +85,10 @@ impl<'a> Scope<'a> {
 
     /// The row of a register, a literal or a variable's address.
     pub(crate) fn operand(&mut self, text: &'a str) -> Result<Register> {
+        self.row_of(text).inspect(|&row| self.named.push(row))
+    }
+
+    fn row_of(&mut self, text: &'a str) -> Result<Register> {
         if let Some(&register) = self.registers.get(text) {
             return Ok(register);
         }
@@ -195,7 +234,8 @@ impl<'s, 'a> Decoder<'s, 'a> {
     }
 
     pub(crate) fn space(&mut self) -> Space {
-        match self.one_of(&["global", "const", "shared", "shared::cta", "local", "param"]) {
+        match self.one_of(&["global", "const", "shared", "shared::cta", "shared::cluster", "local", "param"])
+        {
             Some("global" | "const") => Space::Global,
             Some("local") => Space::Local,
             Some("param") => Space::Param,

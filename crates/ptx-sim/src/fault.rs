@@ -16,9 +16,9 @@ pub enum FaultKind {
     Uninitialised,
     /// Two threads touch the same bytes, one of them writing, and nothing orders them.
     Race,
-    /// An access to the destination of a `cp.async` that has not been awaited.
+    /// An access to what a copy or a `wgmma` is using, before that was awaited.
     NotAwaited,
-    /// A barrier or warp-wide instruction that some of its threads never reach.
+    /// A barrier or warp-wide instruction that some of its threads never reach, or a wait that cannot end.
     Divergence,
     /// A launch that a real GPU would refuse.
     LaunchLimit,

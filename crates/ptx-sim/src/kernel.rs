@@ -1,6 +1,6 @@
 //! A decoded kernel, and launching it within a real GPU's limits.
 
-use crate::decode::Scope;
+use crate::decode::{Braces, Scope};
 use crate::fault::{Fault, Result, fault};
 use crate::global::Buffer;
 use crate::isa;
@@ -21,6 +21,8 @@ pub(crate) const MAX_GRID: [u32; 3] = [i32::MAX as u32, 65535, 65535];
 pub(crate) const DEFAULT_SHARED: usize = 48 << 10;
 /// The most that consumer cards allow.
 pub(crate) const MAX_SHARED: usize = 99 << 10;
+/// The most for code that runs only on Hopper.
+pub(crate) const MAX_HOPPER_SHARED: usize = 227 << 10;
 const MAX_PARAMETER_BYTES: usize = 4096;
 /// Left between shared variables to catch overruns; a whole row of banks, so that conflicts do not change.
 const SHARED_GAP: usize = 128;
@@ -101,7 +103,7 @@ pub(crate) struct Position<'a> {
 
 type Special = fn(&Position) -> u32;
 
-const SPECIAL_REGISTERS: [(&str, Special); 21] = [
+const SPECIAL_REGISTERS: [(&str, Special); 29] = [
     ("%tid.x", |at| at.thread % at.launch.block[0]),
     ("%tid.y", |at| at.thread / at.launch.block[0] % at.launch.block[1]),
     ("%tid.z", |at| at.thread / at.launch.block[0] / at.launch.block[1]),
@@ -122,6 +124,15 @@ const SPECIAL_REGISTERS: [(&str, Special); 21] = [
     ("%lanemask_gt", |at| !(u32::MAX >> (31 - at.thread % 32))),
     ("%lanemask_ge", |at| u32::MAX << (at.thread % 32)),
     ("%dynamic_smem_size", |at| at.launch.shared as u32),
+    // A cluster has one block.
+    ("%cluster_ctarank", |_| 0),
+    ("%cluster_ctaid.x", |_| 0),
+    ("%cluster_ctaid.y", |_| 0),
+    ("%cluster_ctaid.z", |_| 0),
+    ("%cluster_nctarank", |_| 1),
+    ("%cluster_nctaid.x", |_| 1),
+    ("%cluster_nctaid.y", |_| 1),
+    ("%cluster_nctaid.z", |_| 1),
     ("WARP_SZ", |_| 32),
 ];
 
@@ -237,7 +248,7 @@ impl Kernel {
         })
     }
 
-    /// Runs the kernel to its end, with as much shared memory as a consumer card can be asked for.
+    /// Runs the kernel to its end, with as much shared memory as its target can be asked for.
     pub fn launch(&self, launch: Launch, arguments: &[Argument]) -> std::result::Result<Profile, Fault> {
         let run = Run::new(self, &launch, self.prepare(&launch, arguments)?, &Settings::default());
         Ok(self.profile(&run.finish(true)?))
@@ -261,6 +272,15 @@ impl Kernel {
         self.lines[..self.lines.len() - 1].iter().map(|line| line.number)
     }
 
+    pub(crate) fn is_hopper(&self) -> bool {
+        self.module.is_hopper
+    }
+
+    pub(crate) fn most_dynamic_shared(&self) -> usize {
+        (if self.is_hopper() { MAX_HOPPER_SHARED } else { MAX_SHARED })
+            .saturating_sub(self.layout.static_shared())
+    }
+
     pub(crate) fn ptx(&self) -> Arc<str> {
         self.module.text.clone()
     }
@@ -280,7 +300,7 @@ impl Kernel {
                 self.name
             ));
         }
-        self.check(launch, MAX_SHARED.saturating_sub(self.layout.static_shared()))?;
+        self.check(launch, self.most_dynamic_shared())?;
         Ok(self.pack(arguments.iter().map(|argument| argument.0.as_slice())))
     }
 
@@ -333,7 +353,8 @@ impl Kernel {
 
 /// Collects every label, register and variable that the body of `entry` can name.
 fn declarations<'a>(module: &Module, entry: &Entry, body: &[Statement<'a>]) -> Result<(Scope<'a>, Layout)> {
-    let mut scope = Scope::default();
+    let (mut scope, mut braces) = (Scope::default(), Braces::default());
+    scope.is_hopper = module.is_hopper;
     scope.declared.extend(SPECIAL_REGISTERS.map(|(name, _)| name));
     for (name, buffer) in &module.globals {
         scope.variables.insert(name.clone(), (Space::Global, buffer.address()));
@@ -342,10 +363,11 @@ fn declarations<'a>(module: &Module, entry: &Entry, body: &[Statement<'a>]) -> R
         operands(&entry.parameters).into_iter().map(Variable::parse).collect::<Result<Vec<_>>>()?;
     let mut pc = 0;
     for statement in body {
+        braces.follow(statement);
         match *statement {
             Statement::Instruction { .. } => pc += 1,
             Statement::Label(name) => {
-                let earlier = scope.labels.insert(name, pc);
+                let earlier = scope.labels.insert((name, braces.innermost()), pc);
                 if earlier.is_some() {
                     return Err(fault!(Unsupported, "label `{name}` occurs twice in {}", entry.name));
                 }

@@ -3,6 +3,7 @@
 use crate::fault::{Fault, Result, fault};
 use crate::global::{self, Allocation, lock, slot_of};
 use crate::global_races::{Access, Clock, History};
+use crate::isa::hopper;
 use crate::order::Shuffler;
 use crate::profile::Counters;
 use crate::shared::{Shared, passes};
@@ -115,6 +116,36 @@ pub(crate) struct AsyncCopy {
     pub destination: Range<usize>,
 }
 
+/// The registers that a warp's `wgmma`s hold.
+#[derive(Default)]
+pub(crate) struct Products {
+    /// For each register, the latest group to use it, counted from 1, and whether as a sum.
+    holds: Vec<(usize, bool)>,
+    /// The groups that have been awaited.
+    pub ended: usize,
+    pub is_fenced: bool,
+}
+
+impl Products {
+    pub(crate) fn new(registers: usize) -> Self {
+        Self { holds: vec![(0, false); registers], ..Self::default() }
+    }
+
+    pub(crate) fn hold(&mut self, registers: &[Register], group: usize, are_sums: bool) {
+        registers.iter().for_each(|&register| self.holds[register] = (group, are_sums));
+    }
+
+    pub(crate) fn pass_on(&mut self, from: &[Register], to: &[Register]) {
+        let latest = from.iter().map(|&register| self.holds[register]).filter(|&(_, is_sum)| is_sum).max();
+        to.iter().for_each(|&register| self.holds[register] = latest.unwrap_or_default());
+    }
+
+    pub(crate) fn forbids(&self, register: Register, writes: bool) -> bool {
+        let (group, is_sum) = self.holds[register];
+        group > self.ended && (is_sum || writes)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Warp {
     pub index: usize,
@@ -123,6 +154,7 @@ pub(crate) struct Warp {
     pub local: Vec<Option<u8>>,
     pub copies: Vec<AsyncCopy>,
     pub committed_groups: [u64; 32],
+    pub products: Products,
 }
 
 impl Warp {
@@ -181,6 +213,7 @@ pub(crate) struct Machine {
     pub route: Route,
     pub allocations: Vec<Touched>,
     pub l1: Vec<u64>,
+    pub hopper: Box<hopper::State>,
 }
 
 #[inline(always)]
@@ -216,6 +249,31 @@ impl Machine {
         self.shared.reset(shared_variables);
         self.clock.start_block();
         self.l1.clear();
+        if self.shared.is_hopper {
+            *self.hopper = hopper::State::default();
+        }
+    }
+
+    /// See [`Self::stops_at_product`].
+    pub(crate) fn reach_product(&self) -> Result {
+        if self.stops_at_product {
+            Err(fault!(Timeout, "the block has reached its products"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The first `len` of sixteen global bytes, for one lane, and then zeros.
+    pub(crate) fn load_prefix(&mut self, address: u64, lane: usize, len: usize) -> Result<u128> {
+        let (mut data, mut value) = ([0; 32], 0);
+        if len == 16 {
+            return self.load::<16>(Space::Global, &[address; 32], 1 << lane, &mut data).map(|()| data[lane]);
+        }
+        for index in 0..len {
+            self.load::<1>(Space::Global, &[address + index as u64; 32], 1 << lane, &mut data)?;
+            value |= data[lane] << (8 * index);
+        }
+        Ok(value)
     }
 
     /// Visits the lanes in order, locking an allocation once for each run of lanes that address it. `action`
@@ -436,6 +494,9 @@ impl Machine {
 /// The effect of an instruction on the given active lanes.
 pub(crate) type Effect = Box<dyn Fn(&mut Machine, u32) -> Result + Send + Sync>;
 
+/// As an [`Effect`], but returns false if the lanes must try again later.
+pub(crate) type Poll = Box<dyn Fn(&mut Machine, u32) -> Result<bool> + Send + Sync>;
+
 /// How `bar.red` combines its predicate over the block.
 pub(crate) struct Tally {
     pub destination: Register,
@@ -448,6 +509,10 @@ pub(crate) enum Action {
     Lanewise(Effect),
     /// Waits for the lanes named in a mask register, or with `None` for the whole warp.
     Collective(Option<Register>, Effect),
+    Wait {
+        whole_warp: bool,
+        poll: Poll,
+    },
     Branch(usize),
     Barrier(Option<Tally>),
     Exit,

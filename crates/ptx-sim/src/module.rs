@@ -22,6 +22,8 @@ pub(crate) struct Module {
     pub version: u32,
     /// `sm_80` is 80.
     pub target: u32,
+    /// The target is `sm_90a`, which runs on no other GPU.
+    pub is_hopper: bool,
     pub entries: Vec<Entry>,
     pub shared: Vec<Variable>,
     /// Variables in global and constant memory.
@@ -52,7 +54,10 @@ impl Module {
             let number = value.replace(|c: char| !c.is_ascii_digit(), "").parse().unwrap_or(0);
             match directive {
                 ".version" => self.version = number,
-                ".target" => self.target = number,
+                ".target" if value.ends_with(['a', 'f']) && value != "sm_90a" => {
+                    return Err(fault!(Unsupported, "target {value}"));
+                }
+                ".target" => (self.target, self.is_hopper) = (number, value == "sm_90a"),
                 _ if number != 64 => return Err(fault!(Unsupported, "address size {value}")),
                 _ => {}
             }

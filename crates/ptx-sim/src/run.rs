@@ -2,7 +2,7 @@
 
 use crate::fault::Result;
 use crate::kernel::{Kernel, Launch, Position};
-use crate::machine::{Machine, Warp};
+use crate::machine::{Machine, Products, Warp};
 use crate::order::Shuffler;
 use crate::profile::{Counters, Line};
 use crate::schedule::run_block;
@@ -29,6 +29,7 @@ impl<'a> Run<'a> {
         let counters = vec![Counters::default(); kernel.code.len()];
         let mut machine = Machine { parameters, counters, ..Machine::default() };
         (machine.checks, machine.shared.checks) = (settings.checks, settings.checks);
+        machine.shared.is_hopper = kernel.is_hopper();
         machine.shuffler = Shuffler(settings.seed);
         let shared = kernel.layout.shared_variables(launch.shared);
         Self {
@@ -85,6 +86,7 @@ impl<'a> Run<'a> {
                 warp.rows[row] = std::array::from_fn(value);
             }
             warp.copies.clear();
+            warp.products = Products::new(if kernel.is_hopper() { warp.rows.len() } else { 0 });
             warp.local.clear();
             warp.local.resize(32 * kernel.layout.local_bytes, None);
         }

@@ -1,4 +1,4 @@
-//! Control flow: warps run in turn from barrier to barrier, and diverged lanes lowest address first.
+//! Control flow: warps run in turn until they must wait, and diverged lanes lowest address first.
 
 use crate::fault::{Result, fault};
 use crate::machine::{Action, Instruction, Machine, Register, Warp, each};
@@ -8,11 +8,22 @@ use crate::machine::{Action, Instruction, Machine, Register, Warp, each};
 struct Path {
     pc: usize,
     lanes: u32,
-    /// Held at a collective instruction until more lanes arrive or exit.
+    /// Held until more lanes arrive or exit, or until other warps have had a turn.
     waiting: bool,
 }
 
-/// Runs one block of `threads` threads to its end. On a fault, `machine` names the warp and instruction.
+/// Where a warp stands between one barrier of the whole block and the next.
+struct Progress {
+    paths: Vec<Path>,
+    all: u32,
+    alive: u32,
+    /// The barrier that it has reached.
+    barrier: Option<usize>,
+    /// In a survey, the instructions that it has issued.
+    issued: Vec<u32>,
+}
+
+/// Runs one block of `threads` threads to its end. On a fault, `machine` holds the warp and names the instruction.
 pub(crate) fn run_block(
     code: &[Instruction],
     machine: &mut Machine,
@@ -21,28 +32,31 @@ pub(crate) fn run_block(
     mut budget: u64,
 ) -> Result {
     let lanes_of = |warp: usize| u32::MAX >> (32 - (threads - 32 * warp as u32).min(32));
-    let (mut start, mut path, mut longest_path) = (0, Vec::new(), Vec::new());
+    let fresh = |warp| Progress {
+        paths: Vec::new(),
+        all: lanes_of(warp),
+        alive: 0,
+        barrier: None,
+        issued: Vec::new(),
+    };
+    let (mut progress, mut start): (Vec<Progress>, _) = ((0..warps.len()).map(fresh).collect(), 0);
     loop {
-        let mut first_stop = None;
-        for index in machine.shuffler.permutation(warps.len() as u64).map(|index| index as usize) {
-            std::mem::swap(&mut machine.warp, &mut warps[index]);
-            let stop = run_warp(code, machine, start, lanes_of(index), &mut budget, &mut path)?;
-            let (first_warp, first) = *first_stop.get_or_insert((index, stop));
-            if stop != first {
-                machine.pc = stop.or(first).unwrap_or(0);
-                return Err(fault!(
-                    Divergence,
-                    "warps {first_warp} and {index} do not both reach this barrier"
-                ));
-            }
-            std::mem::swap(&mut machine.warp, &mut warps[index]);
-            if path.len() > longest_path.len() {
-                std::mem::swap(&mut path, &mut longest_path);
-            }
-            path.clear();
+        for warp in &mut progress {
+            warp.paths.push(Path { pc: start, lanes: warp.all, waiting: false });
+            (warp.alive, warp.barrier) = (warp.all, None);
+            warp.issued.clear();
         }
-        longest_path.drain(..).for_each(|pc| machine.critical[pc as usize] += 1);
-        let Some((_, Some(barrier))) = first_stop else { return Ok(()) };
+        run_to_barrier(code, machine, warps, &mut progress, &mut budget)?;
+        if let Some(busiest) = progress.iter().max_by_key(|warp| warp.issued.len()) {
+            busiest.issued.iter().for_each(|&pc| machine.critical[pc as usize] += 1);
+        }
+        let first = progress[0].barrier;
+        if let Some(index) = progress.iter().position(|warp| warp.barrier != first) {
+            std::mem::swap(&mut machine.warp, &mut warps[index]);
+            machine.pc = progress[index].barrier.or(first).unwrap_or(0);
+            return Err(fault!(Divergence, "warps 0 and {index} do not both reach this barrier"));
+        }
+        let Some(barrier) = first else { return Ok(()) };
         if let Action::Barrier(Some(tally)) = &code[barrier].action {
             let votes =
                 warps.iter().map(|warp| warp.test(tally.predicate, lanes_of(warp.index)).count_ones());
@@ -55,51 +69,74 @@ pub(crate) fn run_block(
     }
 }
 
-/// Runs a warp until it ends, or until all of it reaches a block barrier, whose address is returned.
-/// In a survey, `path` gets the instructions that it issues.
+/// Gives the warps turns until each has ended or reached a barrier of the whole block.
+fn run_to_barrier(
+    code: &[Instruction],
+    machine: &mut Machine,
+    warps: &mut [Warp],
+    progress: &mut [Progress],
+    budget: &mut u64,
+) -> Result {
+    let mut idle_rounds = 0;
+    while let Some(index) = progress.iter().position(|warp| !warp.paths.is_empty()) {
+        // A wait may take one round to begin.
+        if idle_rounds == 2 {
+            let Path { pc, lanes, .. } = progress[index].paths[0];
+            std::mem::swap(&mut machine.warp, &mut warps[index]);
+            machine.pc = pc;
+            return Err(match code[pc].action {
+                Action::Wait { .. } => fault!(Divergence, "lanes {lanes:#010x} wait for what never comes"),
+                _ => fault!(Divergence, "only lanes {lanes:#010x} reach this instruction"),
+            });
+        }
+        let before = *budget;
+        for index in machine.shuffler.permutation(warps.len() as u64).map(|index| index as usize) {
+            std::mem::swap(&mut machine.warp, &mut warps[index]);
+            run_warp(code, machine, &mut progress[index], budget)?;
+            std::mem::swap(&mut machine.warp, &mut warps[index]);
+        }
+        idle_rounds = if *budget == before { idle_rounds + 1 } else { 0 };
+    }
+    Ok(())
+}
+
+/// Runs a warp until it ends, all of it reaches a barrier of the whole block, or all its paths wait.
 fn run_warp(
     code: &[Instruction],
     machine: &mut Machine,
-    start: usize,
-    all: u32,
+    progress: &mut Progress,
     budget: &mut u64,
-    path: &mut Vec<u32>,
-) -> Result<Option<usize>> {
-    let (mut pc, mut lanes, mut alive) = (start, all, all);
-    let mut others: Vec<Path> = Vec::new();
+) -> Result {
+    let Progress { paths: others, all, alive, barrier, issued } = progress;
+    others.iter_mut().for_each(|path| path.waiting = false);
+    let (mut pc, mut lanes) = (0, 0);
     loop {
         if lanes == 0 || !others.is_empty() {
-            match switch(&mut others, pc, lanes) {
-                Some(next) => (pc, lanes) = next,
-                None => {
-                    let Some(stuck) = others.first() else { return Ok(None) };
-                    machine.pc = stuck.pc;
-                    return Err(fault!(
-                        Divergence,
-                        "only lanes {:#010x} reach this instruction",
-                        stuck.lanes
-                    ));
-                }
-            }
+            let Some(next) = switch(others, pc, lanes) else { return Ok(()) };
+            (pc, lanes) = next;
         }
         machine.pc = pc;
-        *budget = budget.checked_sub(1).ok_or_else(|| fault!(Timeout, "the block does not finish"))?;
         let instruction = &code[pc];
         let active = instruction.guard.map_or(lanes, |guard| machine.warp.test(guard, lanes));
         let missing = match &instruction.action {
             _ if active == 0 => 0,
-            Action::Collective(Some(mask), _) => members(&machine.warp, *mask, active)? & alive & !active,
-            Action::Collective(None, _) => !active,
-            Action::Barrier(_) => all & !active,
+            Action::Collective(Some(mask), _) => members(&machine.warp, *mask, active)? & *alive & !active,
+            Action::Collective(None, _) | Action::Wait { whole_warp: true, .. } => !active,
+            Action::Barrier(_) => *all & !active,
             _ => 0,
         };
-        if missing != 0 {
+        let must_wait = match &instruction.action {
+            Action::Wait { poll, .. } if active != 0 && missing == 0 => !poll(machine, active)?,
+            _ => missing != 0,
+        };
+        if must_wait {
             others.push(Path { pc, lanes: std::mem::take(&mut lanes), waiting: true });
             continue;
         }
+        *budget = budget.checked_sub(1).ok_or_else(|| fault!(Timeout, "the block does not finish"))?;
         machine.counters[pc].instructions += 1;
         if machine.surveying {
-            path.push(pc as u32);
+            issued.push(pc as u32);
         }
         match &instruction.action {
             _ if active == 0 => {}
@@ -112,9 +149,13 @@ fn run_warp(
                 others.push(Path { pc: *target, lanes: active, waiting: false });
                 lanes &= !active;
             }
-            Action::Barrier(_) => return Ok(Some(pc)),
+            Action::Wait { .. } => {}
+            Action::Barrier(_) => {
+                *barrier = Some(pc);
+                return Ok(());
+            }
             Action::Exit => {
-                (lanes, alive) = (lanes & !active, alive & !active);
+                (lanes, *alive) = (lanes & !active, *alive & !active);
                 others.iter_mut().for_each(|path| path.waiting = false);
             }
         }

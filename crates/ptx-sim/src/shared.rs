@@ -4,9 +4,12 @@
 //! time, and time advances at each barrier. An earlier access is ordered before the present one if it
 //! came from the same thread, from before the last block barrier, or from the same warp before that
 //! warp's last barrier. Races are therefore found whichever warp happens to run first.
+//!
+//! Kernels for sm_90a need the slower detector in `phased.rs`.
 
 use crate::fault::{Fault, Result, fault};
 use crate::machine::each;
+use crate::phased::{Agent, Phased};
 use std::ops::Range;
 
 const LANE: u32 = 0x1f;
@@ -28,6 +31,9 @@ const OUTSIDE: u32 = u32::MAX - 2;
 pub(crate) struct Shared {
     /// Without them there are no stamps, and stray accesses do nothing.
     pub checks: bool,
+    pub is_hopper: bool,
+    /// In place of the stamps.
+    pub phased: Option<Phased>,
     bytes: Vec<u8>,
     writes: Vec<u32>,
     reads: Vec<u32>,
@@ -43,7 +49,8 @@ impl Shared {
         self.bytes.clear();
         self.bytes.resize(len, 0xff);
         self.restart_clock();
-        if !self.checks {
+        self.phased = (self.checks && self.is_hopper).then(|| Phased::new(variables));
+        if !self.checks || self.is_hopper {
             return;
         }
         self.reads.clear();
@@ -60,6 +67,7 @@ impl Shared {
     }
 
     pub(crate) fn sync_block(&mut self) {
+        self.phased.iter_mut().for_each(Phased::sync_block);
         self.now += TICK;
         (self.block_barrier, self.warp_barriers) = (self.now, [self.now; 32]);
         if self.now > u32::MAX / 8 {
@@ -70,6 +78,7 @@ impl Shared {
     }
 
     pub(crate) fn sync_warp(&mut self, warp: usize) -> Result {
+        self.phased.iter_mut().for_each(|phased| phased.sync_warp(warp));
         if self.now > u32::MAX - 4 * TICK {
             return Err(fault!(Timeout, "too many warp barriers without a block barrier"));
         }
@@ -134,6 +143,9 @@ impl Shared {
             return Ok(self.unchecked(address).map_or([0xff; N], |bytes| *bytes));
         }
         let span = self.span::<N>(address)?;
+        if let Some(phased) = &mut self.phased {
+            return phased.read(span.clone(), thread, None).map(|()| array(&self.bytes, &span));
+        }
         self.check::<N>(&array(&self.writes, &span), (thread, span.start), "written", |_, _| false)?;
         let mut reads: [u32; N] = array(&self.reads, &span);
         for stamp in &mut reads {
@@ -158,6 +170,14 @@ impl Shared {
         }
         let span = self.span::<N>(address)?;
         let old: [u8; N] = array(&self.bytes, &span);
+        if let Some(phased) = &mut self.phased {
+            phased.write(span.clone(), thread, None, old == value)?;
+            if in_flight {
+                phased.mark_in_flight(span.clone());
+            }
+            self.bytes[span].copy_from_slice(&value);
+            return Ok(());
+        }
         // Triton lets threads that hold copies of a value all store it.
         let harmless = |stamp, i: usize| (stamp == UNWRITTEN) | (stamp != OUTSIDE) & (old[i] == value[i]);
         self.check::<N>(&array(&self.writes, &span), (thread, span.start), "written", harmless)?;
@@ -167,8 +187,29 @@ impl Shared {
         Ok(())
     }
 
+    /// Sixteen bytes for background work that `thread` starts.
+    pub(crate) fn copy_out(&mut self, thread: u32, agent: Agent, address: u64) -> Result<[u8; 16]> {
+        let span = self.span::<16>(address);
+        if let Some(phased) = &mut self.phased {
+            phased.read(span?, thread, Some(agent))?;
+        }
+        Ok(self.unchecked(address).map_or([0xff; 16], |bytes| *bytes))
+    }
+
+    /// Sixteen bytes from background work that `thread` starts.
+    pub(crate) fn copy_in(&mut self, thread: u32, agent: Agent, address: u64, value: [u8; 16]) -> Result {
+        let span = self.span::<16>(address);
+        if let Some(phased) = &mut self.phased {
+            phased.write(span?, thread, Some(agent), false)?;
+        }
+        self.unchecked(address).into_iter().for_each(|bytes| *bytes = value);
+        Ok(())
+    }
+
     pub(crate) fn land(&mut self, thread: u32, span: Range<usize>) {
-        if self.checks {
+        if let Some(phased) = &mut self.phased {
+            phased.land(span, thread, None);
+        } else if self.checks {
             self.writes[span].fill(self.now | thread);
         }
     }
@@ -179,7 +220,11 @@ impl Shared {
         address: u64,
         change: impl FnOnce([u8; N]) -> [u8; N],
     ) -> Result {
-        if !self.checks {
+        // The phased detector sees an atomic as a read, which is ordered against ordinary stores only.
+        if self.phased.is_some() {
+            self.load::<N>(thread, address)?;
+        }
+        if !self.checks || self.is_hopper {
             if let Some(bytes) = self.unchecked(address) {
                 *bytes = change(*bytes);
             }

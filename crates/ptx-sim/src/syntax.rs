@@ -79,11 +79,11 @@ pub(crate) fn statements(body: &str, mut line: usize) -> Vec<Statement<'_>> {
     found
 }
 
-/// Splits at the commas that are outside braces.
+/// Splits at the commas that are outside braces and brackets.
 pub(crate) fn operands(text: &str) -> Vec<&str> {
     let mut depth = 0;
     let top_level_comma = |c| {
-        depth += i32::from(c == '{') - i32::from(c == '}');
+        depth += i32::from(matches!(c, '{' | '[')) - i32::from(matches!(c, '}' | ']'));
         c == ',' && depth == 0
     };
     text.split(top_level_comma).map(str::trim).filter(|operand| !operand.is_empty()).collect()

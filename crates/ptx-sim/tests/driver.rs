@@ -94,6 +94,17 @@ fn old_drivers_and_gpus_refuse_the_module() {
 }
 
 #[test]
+fn only_hopper_loads_code_for_sm_90a() {
+    let Some(stream) = stream() else { return };
+    let loads = |compute_capability| {
+        let load =
+            || stream.context().load_module(Ptx::from_src(common::module("").replace("sm_80", "sm_90a")));
+        with_settings(Settings { compute_capability, ..Settings::default() }, load).is_ok()
+    };
+    assert_eq!([(8, 9), (9, 0), (10, 0), (12, 0)].map(loads), [false, true, false, false]);
+}
+
+#[test]
 fn a_captured_graph_runs_only_when_launched() {
     let Some(stream) = stream() else { return };
     let (launch, mut buffer) = (kernel(&stream, INCREMENT), stream.alloc_zeros(4).unwrap());

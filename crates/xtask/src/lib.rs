@@ -27,7 +27,7 @@ enum Task {
     /// Run a command with the stand-in driver in place of a GPU.
     Sim(sim::Args),
     /// Check the simulator against Triton's output, FlashAttention and SageAttention.
-    SimCheck,
+    SimCheck(sim::cross_check::Args),
     /// Estimate, with no GPU, the time of whole calls on four GPUs.
     #[command(disable_help_flag = true)]
     Estimate {
@@ -47,7 +47,7 @@ pub fn run() -> anyhow::Result<()> {
         Task::Ptx(args) => ptx::run(&args),
         Task::Sass(args) => sass::run(&args),
         Task::Sim(args) => sim::run(&args),
-        Task::SimCheck => sim::cross_check::run(),
+        Task::SimCheck(args) => sim::cross_check::run(&args),
         // It is a package of its own, so that the tasks here build even while the root crate does not.
         Task::Estimate { arguments } => shell::hand_over(&mut shell::cargo_run("estimate", &arguments)),
         Task::Mutants(args) => mutants::run(&args),

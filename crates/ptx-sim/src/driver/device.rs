@@ -2,7 +2,7 @@
 
 use super::call::{Out, Status, THREAD, ensure, settings};
 use crate::global::DEVICE_MEMORY;
-use crate::kernel::{DEFAULT_SHARED, MAX_BLOCK, MAX_GRID, MAX_SHARED, MAX_THREADS};
+use crate::kernel::{DEFAULT_SHARED, MAX_BLOCK, MAX_GRID, MAX_HOPPER_SHARED, MAX_SHARED, MAX_THREADS};
 
 const NAME: &str = "PTX simulator (not a GPU)";
 /// That of the first device. The others follow.
@@ -10,6 +10,8 @@ pub(super) const PRIMARY_CONTEXT: usize = 0xc0;
 
 /// The value of a `CUdevice_attribute`.
 fn attribute(code: usize) -> Option<u32> {
+    let most_shared =
+        if settings().compute_capability == (9, 0) { MAX_HOPPER_SHARED } else { MAX_SHARED } as u32;
     Some(match code {
         1 => MAX_THREADS,
         2..=4 => MAX_BLOCK[code - 2],
@@ -21,8 +23,8 @@ fn attribute(code: usize) -> Option<u32> {
         39 => 1536, // threads per multiprocessor
         75 => settings().compute_capability.0,
         76 => settings().compute_capability.1,
-        81 => MAX_SHARED as u32 + 1024, // per multiprocessor
-        97 => MAX_SHARED as u32,
+        81 => most_shared + 1024, // per multiprocessor
+        97 => most_shared,
         115 => 1, // memory pools
         _ => return None,
     })

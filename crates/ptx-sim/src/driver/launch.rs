@@ -5,7 +5,7 @@ use super::mutation::{log_coverage, substitute};
 use super::stream::{Handles, enqueue};
 use crate::fault::Result;
 use crate::global::lock;
-use crate::kernel::{DEFAULT_SHARED, Kernel, Launch, MAX_SHARED};
+use crate::kernel::{DEFAULT_SHARED, Kernel, Launch};
 use crate::module::Module;
 use crate::run::Run;
 use std::collections::BTreeMap;
@@ -60,6 +60,7 @@ fn load(ptx: &CStr) -> Outcome<usize> {
     ensure(program.module.version <= newest_isa, Status::UnsupportedPtxVersion)?;
     let (major, minor) = settings.compute_capability;
     ensure(program.module.target <= major * 10 + minor, Status::InvalidPtx)?;
+    ensure(!program.module.is_hopper || (major, minor) == (9, 0), Status::InvalidPtx)?;
     Ok(MODULES.insert(Loaded { program, functions: BTreeMap::new() }))
 }
 
@@ -119,7 +120,7 @@ entry_points! {
     }
     fn cuFuncSetAttribute(function: usize, attribute: u32, value: u32) {
         FUNCTIONS.with(function, |function| match attribute {
-            MAX_DYNAMIC_SHARED_SIZE_BYTES if value as usize + function.kernel.layout.static_shared() <= MAX_SHARED => {
+            MAX_DYNAMIC_SHARED_SIZE_BYTES if value as usize <= function.kernel.most_dynamic_shared() => {
                 function.max_dynamic_shared = value as usize;
                 Ok(())
             }

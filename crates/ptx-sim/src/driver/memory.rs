@@ -66,6 +66,15 @@ entry_points! {
         outside_capture(stream)?;
         free(address)?
     }
+    fn cuTensorMapEncodeTiled(
+        map: *mut [u8; 128], data_type: u32, rank: u32, address: u64, sizes: *const u64, strides: *const u64,
+        sides: *const u32, steps: *const u32, interleave: u32, swizzle: u32, l2: u32, fill: u32
+    ) {
+        // SAFETY: the caller's promise is the same.
+        let status = unsafe { crate::encode_tiled(map, data_type, rank, address, sizes, strides, sides, steps, interleave, swizzle, l2, fill) };
+        ensure(status != Status::NotSupported as u32, Status::NotSupported)?;
+        ensure(status == 0, Status::InvalidValue)?
+    }
     fn cuMemGetInfo_v2(free: Out<usize>, total: Out<usize>) {
         free.write(DEVICE_MEMORY);
         total.write(DEVICE_MEMORY)

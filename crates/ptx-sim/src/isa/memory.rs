@@ -212,11 +212,7 @@ fn start_copy(d: &mut Decoder) -> Result<Action> {
                 ));
             }
             check_alignment(&from, 1 << lane, size)?;
-            for index in 0..sizes[lane] {
-                let mut byte = [0; 32];
-                machine.load::<1>(Space::Global, &[from[lane] + index as u64; 32], 1 << lane, &mut byte)?;
-                data[lane] |= byte[lane] << (8 * index);
-            }
+            data[lane] = machine.load_prefix(from[lane], lane, sizes[lane])?;
         }
         store(machine, Space::Shared, &to, lanes, &data, true)?;
         for lane in each(lanes) {

@@ -5,6 +5,7 @@ mod compare;
 mod convert;
 mod float;
 mod format;
+pub(crate) mod hopper;
 mod integer;
 mod memory;
 mod product;
@@ -16,14 +17,24 @@ use crate::fault::{Result, fault};
 use crate::machine::{Action, Tally};
 
 pub(crate) fn decode<'a>(scope: &mut Scope<'a>, text: &'a str) -> Result<Action> {
+    scope.named.clear();
     let mut decoder = Decoder::new(scope, text);
     let d = &mut decoder;
+    let action = if d.scope.is_hopper {
+        let action = hopper::decode(d).unwrap_or_else(|| common(d))?;
+        hopper::guard_registers(action, text, d.scope.named.clone())
+    } else {
+        common(d)?
+    };
+    decoder.finish(action)
+}
+
+fn common(d: &mut Decoder) -> Result<Action> {
     let opcode = d.opcode;
-    let action = match opcode {
+    Ok(match opcode {
         "bra" => {
-            d.flag("uni");
-            let label = d.text()?;
-            Action::Branch(*d.scope.labels.get(label).ok_or_else(|| fault!(Unsupported, "label `{label}`"))?)
+            let (_, label) = (d.flag("uni"), d.text()?);
+            Action::Branch(d.scope.label(label)?)
         }
         "ret" | "exit" => Action::Exit,
         "trap" => lanewise(|_, _| Err(fault!(Trap, "the kernel gave up"))),
@@ -52,8 +63,7 @@ pub(crate) fn decode<'a>(scope: &mut Scope<'a>, text: &'a str) -> Result<Action>
             Some(float) => float::decode(d, float)?,
             None => integer::decode(d)?,
         },
-    };
-    decoder.finish(action)
+    })
 }
 
 fn block_barrier(d: &mut Decoder) -> Result<Action> {

@@ -6,6 +6,7 @@
 mod flash;
 pub(crate) mod problem;
 mod sage;
+mod sage_hopper;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -31,6 +32,8 @@ pub enum Peer {
     Flash(Flash),
     /// SageAttention, 2 or 2++.
     Sage(Sage),
+    /// SageAttention2 for sm_90a.
+    SageHopper,
 }
 
 /// A launch, and the memory that it uses.
@@ -48,6 +51,7 @@ impl Peer {
         match self {
             Self::Flash(flash) => flash.name(),
             Self::Sage(sage) => sage.name().into(),
+            Self::SageHopper => sage_hopper::NAME.into(),
         }
     }
 
@@ -56,6 +60,7 @@ impl Peer {
         match self {
             Self::Flash(flash) => flash.rows,
             Self::Sage(_) => sage::ROWS,
+            Self::SageHopper => sage_hopper::ROWS,
         }
     }
 
@@ -64,6 +69,7 @@ impl Peer {
         match self {
             Self::Flash(flash) => flash.ptx(),
             Self::Sage(sage) => sage.ptx(),
+            Self::SageHopper => sage_hopper::ptx(),
         }
     }
 
@@ -71,6 +77,7 @@ impl Peer {
         match self {
             Self::Flash(flash) => flash.call(ptx, problem),
             Self::Sage(sage) => sage.call(ptx, problem),
+            Self::SageHopper => sage_hopper::call(ptx, problem),
         }
     }
 

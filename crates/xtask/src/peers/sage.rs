@@ -12,7 +12,7 @@ use super::{Call, HEAD_DIM, compiled, entry_of};
 use crate::shell::output;
 use crate::toolchain::NVRTC;
 
-const PACKAGE: (&str, &str) = ("sparsevideo", "0.1.0");
+pub(super) const PACKAGE: (&str, &str) = ("sparsevideo", "0.1.0");
 const SOURCES: &str = "src/sparsevideo/kernels/native/sageattention/csrc";
 const WRAPPER: &str = include_str!("sage.cu");
 pub(super) const ROWS: usize = 128;

@@ -30,13 +30,32 @@ const SAMPLES: &[(&str, Type, &str, &str, u32)] = &[
     ("matmul", Type::E4m3, "fp8e4nv", "fp16", 89),
     ("attention", Type::F16, "fp16", "fp32", 80),
     ("attention", Type::Bf16, "bf16", "fp32", 80),
+    ("matmul", Type::Bf16, "bf16", "fp32", 90),
+    ("matmul", Type::F16, "fp16", "fp16", 90),
+    ("matmul", Type::I8, "i8", "int32", 90),
+    ("matmul", Type::E4m3, "fp8e4nv", "fp32", 90),
+    ("attention", Type::Bf16, "bf16", "fp32", 90),
 ];
 
-pub fn run() -> Result<()> {
+/// Every kind of wait. A kernel must fail without any one kind that it has.
+const WAITS: [&str; 4] = ["bar.sync", "cp.async.wait_", "wgmma.wait_group", MBARRIER_WAIT];
+const MBARRIER_WAIT: &str = "mbarrier.try_wait";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only the kernels whose names contain this.
+    #[arg(default_value = "")]
+    only: String,
+}
+
+pub fn run(Args { only }: &Args) -> Result<()> {
     println!("{:<44} {:>9} {:>9} {:>12}  broken copies caught", "kernel", "error", "limit", "instructions");
     for &(kernel, element, spelled, sums, target) in SAMPLES {
-        let ptx = &compile_sample([kernel, spelled, sums, &target.to_string()])?;
         let name = format!("Triton {kernel}, {spelled} to {sums}, sm_{target}");
+        if !name.contains(only) {
+            continue;
+        }
+        let ptx = &compile_sample([kernel, spelled, sums, &target.to_string()])?;
         // The inputs are whole numbers so small that every sum is exact.
         let bits = if element == Type::E4m3 || sums == "fp16" { 3 } else { 6 };
         match kernel {
@@ -46,9 +65,12 @@ pub fn run() -> Result<()> {
     }
     let sages = [false, true].map(|fp8| [false, true].map(|half_sums| Peer::Sage(Sage { fp8, half_sums })));
     let problem = Problem::new(384, 384);
-    for peer in Flash::ALL.map(Peer::Flash).into_iter().chain(sages.concat()) {
+    for peer in Flash::ALL.map(Peer::Flash).into_iter().chain(sages.concat()).chain([Peer::SageHopper]) {
+        if !peer.name().contains(only) {
+            continue;
+        }
         let expected = problem.attention(matches!(peer, Peer::Flash(Flash { causal: true, .. })));
-        let is_fp8 = matches!(peer, Peer::Sage(Sage { fp8: true, .. }));
+        let is_fp8 = matches!(peer, Peer::Sage(Sage { fp8: true, .. }) | Peer::SageHopper);
         let tolerance = if is_fp8 { FP8_TOLERANCE } else { ATTENTION_TOLERANCE };
         check(&peer.name(), &fs::read_to_string(peer.ptx()?)?, tolerance, |ptx| {
             peer.run(ptx, &problem).map(|(found, profile)| (error(&found, &expected), profile))
@@ -72,10 +94,11 @@ type Outcome = Result<(f64, Profile)>;
 fn check(name: &str, ptx: &str, tolerance: f64, run: impl Fn(&str) -> Outcome) -> Result<()> {
     let (error, profile) = run(ptx).with_context(|| name.to_owned())?;
     ensure!(error <= tolerance, "{name} is off by {error:.2e}; the limit is {tolerance:.2e}");
-    ensure!(profile.matching("mma").instructions > 0, "{name} does not use tensor cores");
+    let products = profile.matching("mma").instructions + profile.matching("wgmma").instructions;
+    ensure!(products > 0, "{name} does not use tensor cores");
     let mut caught = Vec::new();
-    for removed in ["bar.sync", "cp.async.wait_"] {
-        let broken = run(&ptx.replace(removed, "//")).err();
+    for removed in WAITS.into_iter().filter(|wait| ptx.contains(wait)) {
+        let broken = run(&without(ptx, removed)).err();
         match broken.and_then(|error| Some(error.downcast::<ptx_sim::Fault>().ok()?.kind)) {
             Some(kind @ (FaultKind::Race | FaultKind::NotAwaited | FaultKind::Uninitialised)) => {
                 caught.push(kind)
@@ -85,6 +108,19 @@ fn check(name: &str, ptx: &str, tolerance: f64, run: impl Fn(&str) -> Outcome) -
     }
     println!("{name:<44} {error:>9.1e} {tolerance:>9.1e} {:>12}  {caught:?}", profile.total().instructions);
     Ok(())
+}
+
+/// A wait for an `mbarrier` is made to succeed at once. The others are commented out.
+fn without(ptx: &str, wait: &str) -> String {
+    if wait != MBARRIER_WAIT {
+        return ptx.replace(wait, "//");
+    }
+    let mut pieces = ptx.split(wait);
+    let succeeding = |piece: &str| {
+        let (instruction, rest) = piece.split_once(';').unwrap_or((piece, ""));
+        format!("setp.eq.u32 {} 0, 0;{rest}", instruction.split_whitespace().nth(1).unwrap_or_default())
+    };
+    pieces.next().map(String::from).into_iter().chain(pieces.map(succeeding)).collect()
 }
 
 fn error(found: &[f64], expected: &[f64]) -> f64 {
