@@ -150,6 +150,12 @@ fn any_finite_scale_works(device: &impl TestDevice) {
         case.verify_dense(device);
         case.masked(Method::mask().with_tail(Tail::Hybrid), |row, column| row == column).verify(device);
     }
+    // At scale 0 the log-sum-exp is the logarithm of the count, and a GPU's errs differently for each count.
+    for keys in 30..60 {
+        Case::new(Shape::new([1, 1, 1, 8]).with_keys(keys), device.dtype(), 9)
+            .with(|attention| attention.scale(0.0))
+            .verify_dense(device);
+    }
 }
 
 fn batch_mates_do_not_matter(device: &impl TestDevice) {

@@ -62,6 +62,8 @@ pub fn groups() -> Result<Vec<Group>> {
     }
     groups.extend([
         group("key masks in routing", key_masks()?),
+        group("auto at a density", auto_at_a_density()),
+        group("auto within an error", auto_within_an_error()),
         group("long masks", long_masks()),
         group("long selections", long_selections()?),
         group("ties and budgets", ties_and_budgets()?),
@@ -88,6 +90,11 @@ fn paths_of_the_loop(dim: usize, rows: usize, precision: Precision) -> Vec<(&'st
     let frames = Grid::new(2, rows / 16 + 1, 10);
     let blocks = Method::pisa(0.4).with_block(rows);
     vec![
+        // Whole tiles and ragged ones go through different copies of the loop.
+        (
+            "rising maxima in whole tiles",
+            Trial { data: rising, ..cross(rows - 3, 320, dim, change(Method::dense())) },
+        ),
         ("rising maxima", Trial { data: rising, ..cross(rows - 3, 330, dim, change(Method::dense())) }),
         ("split keys, chosen rows and a negative scale", {
             let trial =
@@ -130,23 +137,15 @@ fn tails_and_scores(dim: usize) -> Vec<(&'static str, Trial)> {
     };
     let by = |score| Method::pisa(0.3).with_selection(Selection::TopK(score, Budget::Density(0.3)));
     let mut trials = vec![("covariance", trial(by(Score::Covariance)))];
-    if dim <= 128 {
-        trials.push(("covariance of 128", trial(by(Score::Covariance).with_block(128))));
-        for group in [16, 32, 64, 128] {
-            let sized = |method: Method| trial(method.with_block(group.max(64)).with_tail_group(group));
-            trials.push((
-                "a hybrid tail",
-                sized(by(Score::Hierarchical { sub_block: group }).with_order(Order::Clustered)),
-            ));
-            trials.push(("a tilted tail", sized(Method::cluster(0.3))));
-        }
-        trials.push((
-            "eight sub-blocks",
-            trial(by(Score::Hierarchical { sub_block: 16 }).with_block(128).with_tail(Tail::Zeroth)),
-        ));
-    } else {
-        trials.push(("a tilted tail", trial(Method::cluster(0.3))));
+    trials.push(("covariance of 128", trial(by(Score::Covariance).with_block(128))));
+    for group in [16, 32, 64, 128] {
+        let sized = |method: Method| trial(method.with_block(group.max(64)).with_tail_group(group));
+        let hierarchical = by(Score::Hierarchical { sub_block: group }).with_order(Order::Clustered);
+        trials
+            .extend([("a hybrid tail", sized(hierarchical)), ("a tilted tail", sized(Method::cluster(0.3)))]);
     }
+    let eighths = by(Score::Hierarchical { sub_block: 16 }).with_block(128).with_tail(Tail::Zeroth);
+    trials.push(("eight sub-blocks", trial(eighths)));
     trials
 }
 
@@ -162,6 +161,32 @@ fn key_masks() -> Result<Vec<(&'static str, Trial)>> {
         ("windows", masked(plane, Method::npa(Windows::new(8, 8).with_patch_text(true)))),
         ("split keys", Trial { masks_keys: true, ..cross(5, 3200, 8, Method::dense()) }),
     ])
+}
+
+fn auto_at_a_density() -> Vec<(&'static str, Trial)> {
+    let auto = |precision| Method::auto_at_density(0.3).with_precision(precision);
+    let on_grid =
+        |dim, precision| Trial::on_grid([2, 2], Grid::new(2, 11, 13), [20, 3], dim, auto(precision));
+    let mut trials = vec![
+        ("padding and text", Trial { key_lengths: vec![309, 200], ..on_grid(24, Precision::Auto) }),
+        ("a key mask", Trial { masks_keys: true, ..on_grid(16, Precision::Int8) }),
+        ("ties", Trial { data: Some(Data::Tied), ..cross(130, 40 * 64, 8, auto(Precision::Full)) }),
+        ("keeping everything", cross(70, 200, 8, Method::auto_at_density(1.0))),
+    ];
+    for dim in [56, 128, 136] {
+        trials
+            .push(("every width", Trial { masks_keys: true, ..cross(70, 400, dim, auto(Precision::Auto)) }));
+    }
+    trials
+}
+
+/// It leaves short sequences dense, unless it is told their precision.
+fn auto_within_an_error() -> Vec<(&'static str, Trial)> {
+    let in_bytes = cross(130, 1100, 16, Method::auto(0.1).with_precision(Precision::Int8));
+    vec![
+        ("dense", cross(70, 200, 16, Method::auto(0.02))),
+        ("sparse", Trial { data: Some(Data::Peaked), ..in_bytes }),
+    ]
 }
 
 fn long_masks() -> Vec<(&'static str, Trial)> {

@@ -23,9 +23,6 @@ pub fn timings() -> Result<Vec<Timing>> {
         for method in ["dense", "dense-int8", "pisa", "cluster", "auto"] {
             let (preset, precision) = method.split_once('-').unzip();
             let preset = preset.unwrap_or(method);
-            if !Method::PRESETS.contains(&preset) {
-                continue;
-            }
             let mut options = MethodOptions::default();
             options.density = (preset != "dense").then_some(0.125);
             options.precision = precision.map(Into::into);

@@ -171,9 +171,15 @@ pub fn row_policy<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
 }
 
 /// `count` elements whose exponents fall off by `ratio` from one to the next, which sets the lengths of their codes.
+/// Small mantissas are the more common, as in trained weights.
 fn weights(format: Format, count: usize, ratio: f32) -> Vec<u8> {
     let uniform = |seed, at| 0.5 + noise(seed, [0, 0, 0, at]) / 12f32.sqrt();
-    let element = |at| ((uniform(1, at).ln() / ratio.ln()) as u32, (uniform(2, at) * 256.0) as u32);
+    let element = |at| {
+        (
+            (uniform(1, at).ln() / ratio.ln()) as u32,
+            (uniform(2, at).powi(2) * 128.0) as u32 | u32::from(uniform(3, at) < 0.5) << 7,
+        )
+    };
     let elements = (0..count).map(element);
     match format {
         Format::BF16 => elements
@@ -184,36 +190,36 @@ fn weights(format: Format, count: usize, ratio: f32) -> Vec<u8> {
                     .take(2)
             })
             .collect(),
-        _ => {
-            elements.map(|(rank, rest)| (rest & 0x87 | (12u32.wrapping_sub(rank) & 15) << 3) as u8).collect()
-        }
+        _ => elements
+            .map(|(rank, rest)| (rest & 0x80 | rest >> 4 & 7 | (12u32.wrapping_sub(rank) & 15) << 3) as u8)
+            .collect(),
     }
 }
 
 /// Checks codes from the shortest to the longest, at ragged sizes, and times as many weights as q has elements.
 pub fn decoding<D: Decoder>(rig: &Rig<D>, format: Format) -> Result<Option<f64>> {
-    /// Bytes after the output that must stay zero.
+    /// Bytes around the output that must stay zero.
     const GUARD: usize = 64;
     let prepare = |count, ratio| -> Result<_> {
         let bytes = weights(format, count, ratio);
         let weight = Weight::new(rig.device, &Compressed::encode(format, &bytes)?)?;
         Ok((weight, Buffer::<u8, D>::zeros(rig.device, bytes.len() + GUARD)?, bytes))
     };
-    let decode = |weight: &Weight<D>, out: &mut Buffer<u8, D>| -> Result<()> {
-        Ok(weight.decode_into(out.view_mut(Layout::bhsd([1, 1, 1, weight.decoded_size()]))?)?)
+    let decode = |weight: &Weight<D>, out: &mut Buffer<u8, D>, start: usize| -> Result<()> {
+        let whole = out.view_mut(Layout::bhsd([1, 1, 1, out.len()]))?;
+        Ok(weight.decode_into(whole.narrow(3, start..start + weight.decoded_size())?)?)
     };
-    for (count, ratio) in
-        [(1, 0.5), (4099, 1e-9), (70_001, 0.02), (150_007, 0.5), (40_003, 0.8), (33_333, 0.97)]
-    {
-        let (weight, mut out, mut expected) = prepare(count, ratio)?;
-        decode(&weight, &mut out)?;
-        expected.extend([0; GUARD]);
+    let aligned = [(1, 0.5), (4099, 1e-9), (70_001, 0.02), (150_007, 0.5), (40_003, 0.8), (33_333, 0.97)];
+    for ((count, ratio), start) in aligned.map(|case| (case, 16)).into_iter().chain([((40_003, 0.5), 6)]) {
+        let (weight, mut out, bytes) = prepare(count, ratio)?;
+        decode(&weight, &mut out, start)?;
+        let expected = [&[0; GUARD][..start], &bytes, &[0; GUARD][start..]].concat();
         let wrong = out.to_vec()?.iter().zip(&expected).filter(|(found, expected)| found != expected).count();
         ensure!(wrong == 0, "{wrong} bytes of {count} weights differ from the original");
     }
 
     rig.time(|size| {
         let (weight, mut out, _) = prepare(size.shape(HEAD_DIM).iter().product(), 0.5)?;
-        Ok(move || decode(&weight, &mut out))
+        Ok(move || decode(&weight, &mut out, 0))
     })
 }

@@ -261,6 +261,14 @@ impl<T: Element, D: Device> Layer<T, D> {
             }))?;
         }
         problem.check_selection(routing, SCORE_SLACK)?;
-        Ok(problem.routed(routing)?.check(T::DTYPE, &self.out.read()?, Some(&self.lse.read()?))?)
+        let out = self.out.read()?;
+        problem.routed(routing)?.check(T::DTYPE, &out, Some(&self.lse.read()?))?;
+        // With so few queries `auto` probes nearly all of them. Its estimate leaves out the output's rounding.
+        if let ([estimate], [_, _, ..=256, _]) = (&routing.estimated_errors()[..], out.shape()) {
+            let (estimate, error) = (*estimate, problem.dense().relative_l1(&out));
+            let is_close = error <= 1.4 * estimate + 0.005 && estimate <= 1.4 * error + 0.005;
+            ensure!(is_close, "the error is {error:.4}, but was estimated as {estimate:.4}");
+        }
+        Ok(())
     }
 }
