@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -28,6 +29,8 @@ pub struct Check {
     /// Roughly: only the order of checks depends on it.
     pub seconds: f64,
     pub coverage: Coverage,
+    /// The files in which it has caught a mutant during this run.
+    pub catches: Mutex<BTreeSet<String>>,
 }
 
 /// A check that failed.
@@ -100,6 +103,7 @@ fn surveyed<'a>(program: &Path, is_doctor: bool, names: impl Iterator<Item = &'a
             is_doctor,
             seconds: 0.0,
             coverage: Coverage::new(),
+            catches: Mutex::default(),
         };
         let (log, time) = (folder.join(digest(name)), folder.join(digest(name) + ".seconds"));
         if !time.exists() {

@@ -31,6 +31,9 @@ pub struct Args {
     /// Leave out this many first, to go on with a run that was stopped.
     #[arg(long, default_value_t = 0)]
     skip: usize,
+    /// Give up on a mutant after this many tests, and as many checks of `doctor`. A miss then proves little.
+    #[arg(long, value_name = "N")]
+    quick: Option<usize>,
 }
 
 #[derive(Default)]
@@ -66,7 +69,8 @@ pub fn run(args: &Args) -> Result<()> {
         let next = || queue.lock().expect("no worker panics").next().filter(|_| tallied().begun < args.count);
         let work = |_: rayon::BroadcastContext| {
             while let Some((mutant, place)) = next() {
-                let Some(trial) = Trial::new(root, mutant, &shipped, &compiler, uses)? else { continue };
+                let Some(mut trial) = Trial::new(root, mutant, &shipped, &compiler, uses)? else { continue };
+                trial.most_checks = args.quick;
                 tallied().begun += 1;
                 let verdict = Verdict::new(trial, &tests, &doctor)?;
                 tallied().add(mutant, place, &verdict);

@@ -1,5 +1,6 @@
 //! One mutant on trial. Its variants are compiled only as far as is needed to catch it.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
@@ -54,18 +55,22 @@ impl Shipped {
 }
 
 pub struct Trial<'a> {
+    path: String,
+    /// If set, only this many checks are run, on the first changed variant.
+    pub most_checks: Option<usize>,
     compiler: &'a nvrtc::Compiler,
     /// Holds the mutated copy of csrc/, and the substitutes for the driver.
     folder: TempDir,
     sources: Vec<Source>,
-    /// Modules that the mutated file goes into, not yet compiled. The most used is last.
+    /// Modules that the mutated file goes into, not yet compiled.
     pending: Vec<&'a Shipped>,
     /// Those that came out different, each with about its first changed line.
     changed: Vec<(&'a Shipped, usize)>,
 }
 
 impl<'a> Trial<'a> {
-    /// `None` if the mutant does not compile, changes a launch setting, or leaves all the PTX as it was.
+    /// `None` if the mutant does not compile, changes a launch setting, or leaves the PTX as it was in the
+    /// most used and the least used variant of every source.
     pub fn new(
         root: &Path,
         mutant: &Mutant,
@@ -84,14 +89,25 @@ impl<'a> Trial<'a> {
             |module: &&Shipped| sources.iter().all(|source| source.digest != module.source_digest);
         let mut pending: Vec<&Shipped> = shipped.iter().filter(is_touched).collect();
         pending.sort_by_key(|module| uses(module));
-        let mut trial = Self { compiler, folder, sources, pending, changed: Vec::new() };
-        while trial.changed.is_empty() {
-            let Some(module) = trial.pending.pop() else { return Ok(None) };
+        let mut probes = Vec::new();
+        for order in [pending.iter().rev().collect::<Vec<_>>(), pending.iter().collect()] {
+            let mut seen = BTreeSet::new();
+            probes.extend(order.into_iter().copied().filter(|module| seen.insert(&module.source_digest)));
+        }
+        let (path, changed) = (mutant.path.clone(), Vec::new());
+        let mut trial = Self { path, most_checks: None, compiler, folder, sources, pending, changed };
+        for probe in probes {
+            let Some(module) = trial.pending.extract_if(.., |module| module.name == probe.name).next() else {
+                continue;
+            };
             if !trial.compile(module)? {
-                return Ok(None);
+                break;
+            }
+            if !trial.changed.is_empty() {
+                return Ok(Some(trial));
             }
         }
-        Ok(Some(trial))
+        Ok(None)
     }
 
     /// Returns whether the host could launch the result.
@@ -128,8 +144,9 @@ impl<'a> Trial<'a> {
     /// The first of `checks` to fail. One variant is tried alone, since it usually gives the mutant away.
     pub fn first_failure(&mut self, checks: &[Check], strict: bool) -> Result<Option<Failure>> {
         let tried = self.changed.len();
-        if let Some(failure) = self.run_on(0, checks, strict)? {
-            return Ok(Some(failure));
+        let failure = self.run_on(0, checks, strict)?;
+        if failure.is_some() || self.most_checks.is_some() {
+            return Ok(failure);
         }
         while let Some(module) = self.pending.pop() {
             self.compile(module)?;
@@ -137,20 +154,57 @@ impl<'a> Trial<'a> {
         self.run_on(tried, checks, strict)
     }
 
-    /// Runs the checks that launch any changed module from the `first`: those that reach the change before the
-    /// others, and the quick before the slow.
+    /// Runs the checks that launch any changed module from the `first`, until one fails.
     fn run_on(&self, first: usize, checks: &[Check], strict: bool) -> Result<Option<Failure>> {
+        for check in
+            self.by_promise(&self.changed[first..], checks).take(self.most_checks.unwrap_or(usize::MAX))
+        {
+            if let Some(failure) = check.run(self.folder.path(), strict)? {
+                check.catches.lock().expect("no worker panics").insert(self.path.clone());
+                return Ok(Some(failure));
+            }
+        }
+        Ok(None)
+    }
+
+    /// First those that reach the change, and of them first those that have caught a mutant of this file. Then
+    /// always the one that executes the most new lines for its time.
+    fn by_promise<'c>(
+        &self,
+        changed: &[(&Shipped, usize)],
+        checks: &'c [Check],
+    ) -> impl Iterator<Item = &'c Check> {
         const NEARBY_LINES: usize = 8;
-        let reaches = |check: &Check| {
-            let lines =
-                |&(module, line): &(&Shipped, usize)| Some((check.coverage.get(&module.fingerprint)?, line));
-            let launched = self.changed[first..].iter().filter_map(lines);
-            launched.map(|(lines, line)| lines.range(line..line + NEARBY_LINES).next().is_some()).max()
+        let describe = |check: &'c Check| {
+            let of_module = |(index, &(module, line)): (usize, &(&Shipped, usize))| {
+                Some((index, line, check.coverage.get(&module.fingerprint)?))
+            };
+            let launched = || changed.iter().enumerate().filter_map(of_module);
+            let reaches = launched()
+                .map(|(_, line, lines)| lines.range(line..line + NEARBY_LINES).next().is_some())
+                .max()?;
+            let has_caught = check.catches.lock().expect("no worker panics").contains(&self.path);
+            let lines: Vec<_> = launched()
+                .flat_map(|(index, _, lines)| lines.iter().map(move |&line| (index, line)))
+                .collect();
+            Some((check, (reaches, has_caught), lines))
         };
-        let mut relevant: Vec<(bool, &Check)> =
-            checks.iter().filter_map(|check| Some((reaches(check)?, check))).collect();
-        relevant.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.seconds.total_cmp(&b.1.seconds)));
-        relevant.iter().find_map(|(_, check)| check.run(self.folder.path(), strict).transpose()).transpose()
+        let (mut left, mut seen): (Vec<_>, BTreeSet<_>) =
+            (checks.iter().filter_map(describe).collect(), BTreeSet::new());
+        std::iter::from_fn(move || {
+            let promise = |&index: &usize| {
+                let (check, signs, lines) = &left[index];
+                // Positive floats sort as their bits do.
+                (
+                    *signs,
+                    ((1 + lines.iter().filter(|&line| !seen.contains(line)).count()) as f64 / check.seconds)
+                        .to_bits(),
+                )
+            };
+            let (check, _, lines) = left.swap_remove((0..left.len()).max_by_key(promise)?);
+            seen.extend(lines);
+            Some(check)
+        })
     }
 }
 
