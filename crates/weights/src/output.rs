@@ -149,6 +149,10 @@ impl OutputFolder {
     pub fn commit_if(mut self, go_on: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut staging = self.stage()?;
         go_on()?;
+        // Windows renames onto no folder, not even an empty one. One with anything in it is not removed.
+        if cfg!(windows) && self.path.is_dir() {
+            fs::remove_dir(&self.path).map_err(Error::io("replace", &self.path))?;
+        }
         fs::rename(staging.path(), &self.path).map_err(Error::io("create", &self.path))?;
         staging.disable_cleanup(true);
         Ok(())
