@@ -4,7 +4,7 @@ use std::arch::aarch64::*;
 
 use super::kernels::{Kernels, compile_kernels};
 use super::narrow::{compile_narrow, product};
-use super::vector::{Vector, cast, vector};
+use super::vector::{cast, vector};
 
 vector! {
     float32x4_t, 4,
