@@ -39,16 +39,13 @@ fn check_against_pytorch(arena: &Arena<'_>, model: &Ndp) -> Result<()> {
 
 fn solvers(arena: &Arena<'_>) -> Result<Table> {
     let mut trials = Vec::new();
-    for (name, solver, step_counts) in [
-        ("Euler", Solver::Euler, &[10, 20, 30][..]),
-        ("midpoint", Solver::Midpoint, &[5, 10]),
-        ("Heun", Solver::Heun, &[10]),
-        ("DPM-Solver++ 2M", Solver::DpmSolver2M, &[10, 20]),
-        ("FlowCast, threshold 0.01", Solver::FlowCast { threshold: 0.01, window: Some(4) }, &[STEPS]),
+    for (name, solver, steps) in [
+        ("Euler", Solver::Euler, 10),
+        ("midpoint", Solver::Midpoint, 5),
+        ("DPM-Solver++ 2M", Solver::DpmSolver2M, 10),
+        ("FlowCast, threshold 0.01", Solver::FlowCast { threshold: 0.01, window: Some(2) }, 10),
     ] {
-        for &steps in step_counts {
-            trials.push((format!("{name}, {steps} steps"), arena.plain(solver, steps)?));
-        }
+        trials.push((format!("{name}, {steps} steps"), arena.plain(solver, steps)?));
     }
     for degree in 0..=2 {
         let trial =
@@ -106,7 +103,8 @@ fn attention(arena: &Arena<'_>, model: &Ndp) -> Result<Table> {
         } else {
             "all | exact".into()
         };
-        table.line(&format!("| {name} | {speed_up:.2}× | {:.1} | {rival} |", psnr(&trial)?));
+        let quality = format!("{:.1}", psnr(&trial)?).replace("inf", "exact");
+        table.line(&format!("| {name} | {speed_up:.2}× | {quality} | {rival} |"));
     }
     Ok(table)
 }
