@@ -142,7 +142,15 @@ def test_without_pytorch(tmp_path):
     subprocess.run([sys.executable, "-c", script, tmp_path / "plain"], check=True)
 
 
-def test_progress_and_ctrl_c(tmp_path, capsys):
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background inherits SIGINT as ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_progress_and_ctrl_c(tmp_path, capsys, interruptible):
     source, small, back = tmp_path / "model", tmp_path / "small", tmp_path / "back"
     source.mkdir()
     save_file({f"w{number}": torch.zeros(1000).half() for number in range(3)}, source / "a.safetensors")
