@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use candle_core::{Device, Tensor};
 use dit_kernels_diffusion::trained::{
     AccCtr, Caching, Drafter, Extractor, Free, Keys, Kind, Reprojection, TimestepLora, TokenCache, edges,
@@ -188,20 +188,13 @@ pub struct AccCtrArgs {
     /// The length of a correction
     #[arg(long, default_value_t = 1.0)]
     rate: f64,
-    /// Before a correction, noise the estimate to this level, or to the `current` one, and denoise it again
-    #[arg(long, value_name = "LEVEL", default_value = "0", value_parser = parse_reprojection)]
-    reproject: Reprojection,
+    /// Before a correction, noise the estimate to this level and denoise it again. 0 leaves that out, which
+    /// halves the passes and follows the edges better [default: the current one]
+    #[arg(long, value_name = "LEVEL")]
+    reproject: Option<f64>,
     /// The losses that the extractor was trained with
     #[arg(long, value_enum, default_value_t = Losses::Both)]
     extractor: Losses,
-}
-
-fn parse_reprojection(text: &str) -> Result<Reprojection> {
-    if text == "current" {
-        return Ok(Reprojection::Current);
-    }
-    let level: f64 = text.parse().context("expected a noise level, 0 for none, or `current`")?;
-    Ok(if level == 0.0 { Reprojection::Off } else { Reprojection::Level(level) })
 }
 
 impl AccCtrArgs {
@@ -220,7 +213,11 @@ impl AccCtrArgs {
         settings.rate = self.rate;
         let usual = if self.model.classes.classes.is_empty() { 0.0 } else { GUIDANCE };
         settings.guidance = self.model.classes.guidance.unwrap_or(usual);
-        settings.reprojection = self.reproject;
+        settings.reprojection = match self.reproject {
+            None => Reprojection::Current,
+            Some(0.0) => Reprojection::Off,
+            Some(level) => Reprojection::Level(level),
+        };
         let pictures = match &self.like {
             Some(path) => common.read_picture(path, noise.dim(3)?)?,
             None => {
