@@ -30,7 +30,7 @@ pub struct MethodArgs {
     /// auto: the largest relative L1 error against dense attention [default: 0.02]
     #[arg(long, value_name = "E", allow_negative_numbers = true)]
     max_error: Option<f64>,
-    /// The fraction of key blocks kept [default: 0.2 for dfsattn, none for auto, otherwise 0.125]
+    /// The fraction of key blocks kept; auto has none unless given [default: 0.2 for dfsattn, otherwise 0.125]
     #[arg(long, value_name = "F", allow_negative_numbers = true)]
     density: Option<f64>,
     /// The number of key blocks kept, in place of a density
