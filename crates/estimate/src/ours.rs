@@ -14,7 +14,7 @@ use crate::model::Work;
 pub const HEAD_DIM: usize = 128;
 /// Kernels whose names start so hold the attention loop. All that is launched before them counts as routing.
 pub const ATTENTION: &str = "attend";
-const WHOLE: Depth = Depth::Blocks { sampled_from: ATTENTION, budget: 20_000_000 };
+const WHOLE: Depth = Depth::Blocks { sampled_from: ATTENTION, budget: 100_000_000 };
 
 /// The self-attention of a model, in bf16.
 pub struct Layer {
