@@ -58,7 +58,7 @@ public:
         for (Cursor cursor = {kCentroids, 0}; cursor.source < kSources; cursor = {cursor.source + 1, 0}) {
             if (cursor.source == kPatchTextBefore && work.patch_text == kNone) cursor.source = kTokens;
             while (cursor.done < KeyList(p, work, cursor.source).count) cursor = attend_to_next_stage(cursor);
-            if (cursor.source != kCentroids || !work.centroids) continue;
+            if (cursor.source != kCentroids || !work.has_tail) continue;
             if (p.tail.covariance.data) add_covariance();
             add_key_centre<T>(p, work, softmax, [&](int slab, int step) { return queries(slab, step); });
         }

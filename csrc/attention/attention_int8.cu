@@ -84,7 +84,7 @@ public:
                 if (counts.plain > 0) attend_to_list<true>(candidates.tiles, shared.list.plain, counts.plain);
                 if (counts.others > 0) attend_to_list<false>(Candidates<kDim>(p, work, source).tiles, shared.list.others, counts.others);
             }
-            if (source == kCentroids && work.centroids && p.tail.covariance.data) add_first_order_term();
+            if (source == kCentroids && work.has_tail && p.tail.covariance.data) add_first_order_term();
         }
         store();
     }

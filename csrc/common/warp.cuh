@@ -23,6 +23,15 @@ DEVICE float warp_sum(float x) {
     return x;
 }
 
+// The sum of `own` over this lane and those before it.
+DEVICE uint32_t running_sum(uint32_t own, uint32_t lane = ::lane()) {
+    repeat<5>([&](int i) {
+        const uint32_t earlier = __shfl_up_sync(kAllLanes, own, 1 << i);
+        if (lane >= 1u << i) own += earlier;
+    });
+    return own;
+}
+
 // Floats that are not negative are ordered as their bits are, with NaN above them all.
 DEVICE uint32_t magnitude_bits(float x) { return __float_as_uint(x) & 0x7fffffff; }
 DEVICE float warp_peak(uint32_t bits) { return __uint_as_float(__reduce_max_sync(kAllLanes, bits)); }

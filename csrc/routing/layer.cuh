@@ -35,12 +35,3 @@ DEVICE uint32_t sampled(Span span, uint32_t count, uint32_t index) {
 
 // `warp()`, in a form that ptxas knows to be equal in all lanes. It then guards no shuffle after a branch on it.
 DEVICE uint32_t uniform_warp() { return __shfl_sync(kAllLanes, warp(), 0); }
-
-// The sum of `own` over this lane and those before it.
-DEVICE uint32_t running_sum(uint32_t own) {
-    repeat<5>([&](int i) {
-        const uint32_t earlier = __shfl_up_sync(kAllLanes, own, 1 << i);
-        if (lane() >= 1u << i) own += earlier;
-    });
-    return own;
-}

@@ -10,6 +10,7 @@ use super::params::attention::{
 use super::params::key_mask::KeyMask;
 use super::params::require_half;
 use super::params::tensor::Tensor;
+use super::queue::{Queue, Queuer};
 use super::tables::Tables;
 use super::tiling::Tiling;
 use crate::backend::RawRouting;
@@ -28,21 +29,25 @@ pub struct Attender {
     /// The loop of each precision that the plan may use.
     loops: Vec<Kernel>,
     join: Option<Kernel>,
+    queuer: Option<Queuer>,
     tiling: Tiling,
     listed: Buffer<[u32; 6], Cuda>,
     shared_keys: Buffer<u32, Cuda>,
     shared_bits: Buffer<u64, Cuda>,
 }
 
-/// Room for results over part of a row's keys.
-pub struct PartialResults {
+/// What they work in: results over part of a row's keys, and the order of the tiles.
+pub struct AttenderScratch {
     out: Buffer<f32, Cuda>,
     lse: Buffer<f32, Cuda>,
+    queue: Option<Queue>,
 }
 
-impl PartialResults {
+impl AttenderScratch {
     pub fn size_in_bytes(&self) -> usize {
-        self.out.size_in_bytes() + self.lse.size_in_bytes()
+        self.out.size_in_bytes()
+            + self.lse.size_in_bytes()
+            + self.queue.as_ref().map_or(0, Queue::size_in_bytes)
     }
 }
 
@@ -68,6 +73,7 @@ impl Attender {
                 })
                 .collect::<Result<_>>()?,
             join: join.transpose()?,
+            queuer: Queuer::new(device, spec, || tiling.items(spec, None))?,
             listed: Buffer::from_slice(device, &tiling.listed.iter().map(words).collect::<Vec<_>>())?,
             shared_keys: Buffer::from_slice(device, &tiling.shared_keys)?,
             shared_bits: Buffer::from_slice(device, &tiling.shared_bits(spec))?,
@@ -75,12 +81,13 @@ impl Attender {
         })
     }
 
-    pub fn partial_results(&self, device: &Cuda, spec: &Spec) -> Result<PartialResults> {
+    pub fn scratch(&self, device: &Cuda, spec: &Spec) -> Result<AttenderScratch> {
         let (shape, (rows, _)) = (spec.shape(), self.tiling.partial_rows(spec));
         let len = |each| checked_size("the partial results", &[shape.batch, shape.heads, rows, each]);
-        Ok(PartialResults {
+        Ok(AttenderScratch {
             out: Buffer::zeros(device, len(shape.head_dim)?)?,
             lse: Buffer::zeros(device, len(1)?)?,
+            queue: self.queuer.as_ref().map(|queuer| queuer.queue(device)).transpose()?,
         })
     }
 
@@ -92,7 +99,7 @@ impl Attender {
         call: &Call,
         routing: &RawRouting,
         outputs: &RawOutputs,
-        partials: &PartialResults,
+        scratch: &AttenderScratch,
     ) -> Result<AttentionParams> {
         let (shape, by_blocks) = (spec.shape(), spec.method().selects_blocks());
         let [query_order, key_order] = tables.orders(spec, routing);
@@ -140,8 +147,8 @@ impl Attender {
                 false => ChosenRows { flags: routing.row_flags, list: 0, counts: 0 },
             },
             partials: Partials {
-                out: partials.out.address(),
-                lse: partials.lse.address(),
+                out: scratch.out.address(),
+                lse: scratch.lse.address(),
                 rows: self.tiling.partial_rows(spec).0 as u32,
                 split_tiles: self.tiling.split_tiles as u32,
             },
@@ -150,17 +157,27 @@ impl Attender {
     }
 
     /// # Safety
-    /// `params` came from [`Self::params`] for `spec`, and all that it points to is still borrowed.
-    pub unsafe fn launch(&self, device: &Cuda, spec: &Spec, params: &AttentionParams) -> Result<()> {
+    /// `params` came from [`Self::params`] for `spec` and `scratch`, and all that it points to is still borrowed.
+    pub unsafe fn launch(
+        &self,
+        device: &Cuda,
+        spec: &Spec,
+        mut params: AttentionParams,
+        scratch: &mut AttenderScratch,
+    ) -> Result<()> {
+        if let Some((queuer, queue)) = self.queuer.as_ref().zip(scratch.queue.as_mut()) {
+            // SAFETY: the caller's duties are the same.
+            unsafe { queuer.fill(device, queue, &mut params)? };
+        }
         let launch = |kernel, params: &AttentionParams| {
             let blocks = (spec.shape().batch * spec.shape().heads).saturating_mul(params.items as usize);
             // SAFETY: the caller vouches for the memory. All these kernels take this struct and this grid.
             unsafe { device.launch(kernel, [blocks, 1, 1], &[params]) }
         };
-        self.loops.iter().try_for_each(|kernel| launch(kernel, params))?;
+        self.loops.iter().try_for_each(|kernel| launch(kernel, &params))?;
         let Some(join) = &self.join else { return Ok(()) };
         let items = self.tiling.partial_rows(spec).1.div_ceil(JOINED_ROWS_PER_BLOCK) as u32;
-        launch(join, &AttentionParams { items, ..*params })
+        launch(join, &AttentionParams { items, ..params })
     }
 
     fn patches(&self, spec: &Spec, windows: &WindowPattern, call: &Call) -> Result<Patches> {

@@ -1,6 +1,6 @@
 //! [`Cuda`] as a back end: routing kernels, then the attention kernel.
 
-use super::attention::{Attender, PartialResults};
+use super::attention::{Attender, AttenderScratch};
 use super::device::Cuda;
 use super::merge::{merge, merge_kernel};
 use super::params::tensor::Tensor;
@@ -25,7 +25,8 @@ pub struct Prepared {
 
 pub struct Scratch {
     router: RouterScratch,
-    partials: PartialResults,
+    attender: AttenderScratch,
+    dense: Option<AttenderScratch>,
 }
 
 impl Device for Cuda {
@@ -64,15 +65,20 @@ impl Backend for Cuda {
     }
 
     fn scratch(&self, spec: &Spec, prepared: &Prepared) -> Result<Scratch> {
-        let router = prepared.router.scratch(self, spec)?;
-        // Under a block mask keys are never split, so only the dense form of `auto` has partial results.
-        let (spec, attender) =
-            prepared.dense.as_ref().map_or((spec, &prepared.attender), |(spec, attender)| (spec, attender));
-        Ok(Scratch { router, partials: attender.partial_results(self, spec)? })
+        Ok(Scratch {
+            router: prepared.router.scratch(self, spec)?,
+            attender: prepared.attender.scratch(self, spec)?,
+            dense: prepared
+                .dense
+                .as_ref()
+                .map(|(spec, attender)| attender.scratch(self, spec))
+                .transpose()?,
+        })
     }
 
     fn scratch_bytes(scratch: &Scratch) -> usize {
-        scratch.router.size_in_bytes() + scratch.partials.size_in_bytes()
+        let dense = scratch.dense.as_ref().map_or(0, AttenderScratch::size_in_bytes);
+        scratch.router.size_in_bytes() + scratch.attender.size_in_bytes() + dense
     }
 
     unsafe fn route(
@@ -103,16 +109,19 @@ impl Backend for Cuda {
     ) -> Result<()> {
         let Prepared { attender, dense, router, tables } = prepared;
         let job = Job { device: self, spec, tables, call, routing };
-        let dense = dense.as_ref().filter(|_| call.just_routed && is_plainly_dense(&job));
-        let (spec, attender) = dense.map_or((spec, attender), |(spec, attender)| (spec, attender));
-        let mut params = attender.params(spec, tables, call, routing, outputs, &scratch.partials)?;
+        let is_dense = call.just_routed && is_plainly_dense(&job);
+        let (spec, attender, own) = match dense.as_ref().zip(scratch.dense.as_mut()) {
+            Some(((spec, attender), own)) if is_dense => (spec, attender, own),
+            _ => (spec, attender, &mut scratch.attender),
+        };
+        let mut params = attender.params(spec, tables, call, routing, outputs, own)?;
         // SAFETY: the caller checked the views against `spec`, whose dense form has the same shape, and `params` checked
         // their alignment.
         unsafe {
-            if dense.is_none() {
+            if !is_dense {
                 router.pack(&job, &mut scratch.router, &mut params)?;
             }
-            attender.launch(self, spec, &params)
+            attender.launch(self, spec, params, own)
         }
     }
 

@@ -10,6 +10,7 @@ mod loan;
 mod memory;
 mod merge;
 pub(crate) mod params;
+mod queue;
 mod routing;
 mod tables;
 mod tiling;

@@ -34,6 +34,15 @@ pub struct Tiling {
 }
 
 impl Spec {
+    /// The queries that share their exact keys. Hopper's loop takes 128 at once, so `auto` then keeps the same blocks
+    /// in each pair of the mask's rows.
+    pub(super) fn query_block(&self, device: &Cuda) -> usize {
+        let is_free = self.method().auto_budget().is_some() && !self.method().keeps_block;
+        let takes_hopper_loop =
+            device.has_hopper_loop() && HOPPER_DIMS.iter().any(|&dim| dim >= self.shape().head_dim);
+        if is_free && takes_hopper_loop { 128 } else { self.block() }
+    }
+
     /// Whether the products may be in 8 bits. Left to choose, `auto` keeps wide heads at full precision, and all
     /// heads on Hopper, whose loop the estimate finds no faster in 8 bits.
     pub(super) fn may_use_int8(&self, device: &Cuda) -> bool {

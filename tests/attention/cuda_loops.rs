@@ -83,6 +83,35 @@ fn wide_heads_in_8_bits_are_refused() {
     assert_refused(attention.plan::<f16, _>(&gpu()), &["136", "128", "int8"]);
 }
 
+/// Of 8,192 keys, rows keep a few blocks, with here and there a longer row.
+fn uneven_rows(heads: usize, precision: Precision) -> Case {
+    let case =
+        Case::new(Shape::new([2, heads, 13 * 64 - 9, 8]).with_keys(8192).with_kv_heads(1), DType::F16, 6);
+    let kept = |row: usize| [1, 3, 1, 1, 8, 3, 1, 1, 1, 3, 1, 1, 24][row];
+    case.masked(Method::mask().with_precision(precision), |row, column| (column + 5 * row) % 128 < kept(row))
+}
+
+#[test]
+fn queued_tiles_are_each_computed() {
+    for (heads, precision) in [(3, Precision::Full), (1, Precision::Int8)] {
+        uneven_rows(heads, precision).verify(&gpu());
+    }
+}
+
+#[test]
+fn long_rows_of_a_mask_start_first() {
+    if ptx_sim::gpu_or_simulator() == ptx_sim::Driver::Real {
+        return ptx_sim::say_skipped("only the simulator counts each block's work");
+    }
+    let every_block = ptx_sim::Depth::Blocks { sampled_from: "no kernel", budget: 0 };
+    let (_, traces) =
+        ptx_sim::survey(every_block, || uneven_rows(3, Precision::Full).run(&gpu().with_ampere_loop()));
+    let trace = traces.last().unwrap();
+    let work = Vec::from_iter(trace.blocks.iter().map(|&kind| trace.kinds[kind].issued.iter().sum::<u32>()));
+    let classes = [&work[..6], &work[6..12], &work[12..30], &work[30..]];
+    assert!(classes.windows(2).all(|pair| pair[0].iter().min() > pair[1].iter().max()), "{work:?}");
+}
+
 /// With text in front, as FLUX has it.
 #[test]
 fn routing_4096_tokens_by_content_takes_at_most_ten_launches() {

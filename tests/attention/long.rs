@@ -9,6 +9,7 @@ on_every_device!(
     split_keys_with_padding_and_chosen_rows,
     a_mask_of_more_than_a_thousand_blocks,
     a_tail_of_more_than_a_thousand_centroids,
+    a_tail_may_skip_a_thousand_blocks,
     a_rising_maximum_is_followed,
     equal_huge_logits_share_their_weight,
 );
@@ -43,6 +44,14 @@ fn a_mask_of_more_than_a_thousand_blocks(device: &impl TestDevice) {
 fn a_tail_of_more_than_a_thousand_centroids(device: &impl TestDevice) {
     let method = Method::mask().with_tail(Tail::Hybrid).with_tail_group(16);
     long_case(device, 1, 2, 1030 * 16 + 3).masked(method, |_, block| block % 50 == 7).verify(device);
+}
+
+/// A GPU lists the centroids of dropped blocks alone, for up to 1,024 blocks at a time.
+fn a_tail_may_skip_a_thousand_blocks(device: &impl TestDevice) {
+    let method = Method::mask().with_tail(Tail::Zeroth).with_tail_group(32);
+    long_case(device, 1, 1, 1060 * 64 - 40)
+        .masked(method, |_, block| block < 1030 || block == 1040)
+        .verify(device);
 }
 
 /// By steps both smaller and larger than those after which a kernel may put off rescaling.

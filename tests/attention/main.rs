@@ -16,6 +16,8 @@ mod cuda_auto;
 mod cuda_hopper;
 #[cfg(feature = "cuda")]
 mod cuda_loops;
+#[cfg(feature = "cuda")]
+mod cuda_tree;
 mod dfsattn;
 mod hard;
 mod int8;

@@ -45,7 +45,7 @@ DEVICE void run_block(const AttentionParams& p, Shared& shared, bool is_int8) {
         loader.begin_run();
 #pragma unroll 1
         for (int source = kCentroids; source < kSources; ++source) {
-            if (source != kTokens && !(source == kCentroids ? work.centroids : work.patch_text != kNone)) continue;
+            if (source != kTokens && !(source == kCentroids ? work.has_tail : work.patch_text != kNone)) continue;
             loader.load_keys(source);
             if (source != kCentroids) continue;
             loader.ring.publish_and_take_next(kLastRound);
@@ -60,7 +60,7 @@ DEVICE void run_block(const AttentionParams& p, Shared& shared, bool is_int8) {
         if (warpgroup == 2 && !has_two_computing(p)) return;
         Rows rows(p, shared, warpgroup);
 #pragma unroll 1
-        for (bool is_tail = __any_sync(kAllLanes, shared.assignments[warpgroup].work.centroids);; is_tail = false) {
+        for (bool is_tail = __any_sync(kAllLanes, shared.assignments[warpgroup].work.has_tail);; is_tail = false) {
             rows.attend_to_run();
             if (!is_tail) break;
             rows.ring.release();

@@ -4,7 +4,7 @@
 // one instruction on the address of a key, wherever that key lies.
 #pragma once
 
-#include "work.cuh"
+#include "centroid_list.cuh"
 
 // How far a block has come.
 struct Cursor {
@@ -12,7 +12,8 @@ struct Cursor {
     uint32_t done;
 };
 
-// The keys of one source: `count` positions from `first`, and the tensors that their rows index.
+// The keys of one source: `count` positions from `first`, and the tensors that their rows index. A tail has a position
+// for each block.
 struct KeyList {
     uint32_t first, count;
     // The token of row 0, unless the rows are centroids.
@@ -34,7 +35,7 @@ struct KeyList {
             count = max(work.end_position, first) - first;
         } else if (source == kCentroids) {
             read(p.tail.keys, 0, p.tail.values, 0);
-            count = work.centroids;
+            count = work.has_tail ? work.mask.blocks : 0;
         } else {
             const bool after = source == kPatchTextAfter;
             const uint32_t token = after ? p.keys - p.text_after : 0, length = after ? p.text_after : p.text_before;
@@ -85,18 +86,19 @@ struct alignas(16) Stage {
     // Lists the keys of a source that follow the cursor. For the whole warpgroup, which then has to meet.
     DEVICE Listed list_next(const AttentionParams& p, const Work& work, const KeyList& list, Cursor cursor, Compactor& compactor) {
         const uint32_t first = list.first + cursor.done, left = list.count - cursor.done;
+        if (cursor.source == kCentroids) return list_centroids(p, work, first);
         // A ragged end is left to one biased stage.
         const uint32_t whole = left % kKeys == 0 ? left : left / kBiasedKeys * kBiasedKeys;
         uint32_t plain = cursor.source == kTokens ? min(whole, kPlainKeys) : 0;
         uint32_t count = plain ? plain : min(left, kBiasedKeys), taken = count;
 
         fill(p, work, cursor.source, first, count);
-        if (p.key_mask.live && cursor.source != kCentroids && (!plain || has_masked(p, work, count))) {
+        if (p.key_mask.live && (!plain || has_masked(p, work, count))) {
             plain = 0, taken = min(count, kBiasedKeys);
             count = drop_masked(p, work, list.first_token, taken, compactor);
             if (count == 0) return {0, taken, false};
         }
-        if (!plain) fill_bias(p, work, cursor.source, first, count);
+        if (!plain) hide_spare_places(count);
         return {count, taken, plain != 0};
     }
 
@@ -150,18 +152,33 @@ private:
         return left;
     }
 
-    DEVICE void fill_bias(const AttentionParams& p, const Work& work, int source, uint32_t first, uint32_t count) {
-#pragma unroll 2
-        for (uint32_t entry = fresh_thread(); entry < divide_up(count, kKeys) * kKeys; entry += kThreads) {
-            float bias = entry < count ? 0 : minus_infinity();
-            if (source == kCentroids && entry < count) {
-                const uint32_t centroid = first + entry;
-                const float nats = *row_of<float>(p.tail.bias, work.batch, work.kv_head, centroid);
-                const bool is_exact = work.mask.keeps(centroid >> (p.mask.block_log2 - p.tail.group_log2));
-                bias = is_exact ? minus_infinity() : nats * p.scale.nat;
-            }
-            entries[kBiasedKeys + entry] = __float_as_uint(bias);
+    DEVICE void hide_spare_places(uint32_t count) {
+#pragma unroll 1
+        for (uint32_t index = fresh_thread(); index < divide_up(count, kKeys) * kKeys; index += kThreads) {
+            entries[kBiasedKeys + index] = __float_as_uint(index < count ? 0 : minus_infinity());
         }
+    }
+
+    // For the blocks from `first`. As in `fill_with`, the last centroid fills up the last tile.
+    DEVICE Listed list_centroids(const AttentionParams& p, const Work& work, uint32_t first) {
+        constexpr int kBatch = kIsUrgent ? 2 : 1;
+        const uint32_t thread = fresh_thread();
+        const CentroidList list(p, work, first, kBiasedKeys, thread % 32);
+        const float* biases = row_of<float>(p.tail.bias, work.batch, work.kv_head, 0);
+        // A warp's places then lie in different banks, both as they are and transposed.
+        const uint32_t own = thread ^ thread % 16 / (32 / kPasses) << 5;
+#pragma unroll 1
+        for (uint32_t done = 0; done < list.count; done += kBatch * kThreads) {
+            uint32_t rows[kBatch];
+            float nats[kBatch];
+            repeat<kBatch>([&](int i) { nats[i] = biases[rows[i] = list.row(min(done + i * kThreads + own, list.count - 1))]; });
+            repeat<kBatch>([&](int i) {
+                const uint32_t index = done + i * kThreads + own;
+                entries[entry_of(index)] = rows[i];
+                entries[kBiasedKeys + index] = __float_as_uint(index < list.count ? nats[i] * p.scale.nat : minus_infinity());
+            });
+        }
+        return {list.count, list.blocks, false};
     }
 
     template <class Value>
@@ -174,6 +191,8 @@ private:
         const uint32_t in_tile = entry % kKeys;
         return entry - in_tile + in_tile / kPasses + in_tile % kPasses * 16;
     }
+
+    static DEVICE uint32_t entry_of(uint32_t index) { return index / kKeys * kKeys + index % 16 * kPasses + index % kKeys / 16; }
 
     // The last key also fills up the last tile: its weight there is 0, and unlike whatever follows it in memory,
     // it cannot bring in a NaN that does not belong. A thread has kBatch look-ups in flight.

@@ -27,7 +27,8 @@ struct Candidates {
         tiles = reinterpret_cast<const ByteTile<kDim>*>(from.tiles) + uint64_t(work.flat_kv_head(p)) * from.tiles_per_head;
         if (source == kCentroids) {
             tiles += from.first_centroid_tile;
-            end = divide_up(work.centroids, 64);
+            const uint32_t rows = work.cut ? p.tail.first_block_centroid + work.mask.blocks : divide_up(work.key_length, 1 << p.tail.group_log2);
+            end = work.has_tail ? divide_up(rows, 64) : 0;
         } else if (source == kTokens) {
             const bool is_split = !p.mask.bits && !has_pattern(p);
             first = is_split ? work.first_position / 64 : 0;
@@ -53,9 +54,12 @@ struct Candidates {
 
 private:
     DEVICE uint64_t centroids_of_dropped_blocks(uint32_t tile) const {
-        const uint32_t shift = p.mask.block_log2 - p.tail.group_log2, first_block = tile * (64 >> shift);
-        const uint32_t word = first_block / 32 * 32;
-        const uint64_t dropped = ~((work.mask.word_at(word) | uint64_t(work.mask.word_at(word + 32)) << 32) >> first_block % 32);
+        const uint32_t first_of_blocks = p.tail.first_block_centroid / 64;
+        const bool is_of_blocks = work.cut && tile >= first_of_blocks;
+        const uint32_t shift = is_of_blocks ? 0 : p.mask.block_log2 - p.tail.group_log2;
+        const uint32_t first_block = (is_of_blocks ? tile - first_of_blocks : tile) * (64 >> shift);
+        const Dropped low = work.dropped_at(first_block / 32 * 32), high = work.dropped_at(first_block / 32 * 32 + 32);
+        const uint64_t dropped = (is_of_blocks ? low.closed | uint64_t(high.closed) << 32 : low.open | uint64_t(high.open) << 32) >> first_block % 32;
         if (shift == 0) return dropped;
         uint64_t bits = 0;
 #pragma unroll 4

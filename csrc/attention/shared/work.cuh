@@ -28,6 +28,14 @@ enum Source { kCentroids, kPatchTextBefore, kPatchTextAfter, kTokens, kSources }
 // Whether keys are chosen by frames or windows.
 DEVICE bool has_pattern(const AttentionParams& p) { return p.listed_count || p.patches.tiles; }
 
+// The last of 0..32 to pass a test that holds for a prefix.
+template <class Test>
+DEVICE uint32_t last_where(Test test) {
+    uint32_t found = 0;
+    repeat<5>([&](int i) { found += test(found + (16 >> i)) ? 16 >> i : 0; });
+    return found;
+}
+
 // One row of the block mask. All lanes of a warp call its methods together.
 struct MaskRow {
     const uint32_t* words;
@@ -35,11 +43,11 @@ struct MaskRow {
 
     DEVICE bool keeps(uint32_t block) const { return words[block / 32] >> block % 32 & 1; }
 
+    // A bit for each of the 32 blocks from `first` that holds keys. There is at least one.
+    DEVICE uint32_t existing(uint32_t first) const { return kAllLanes >> (32 - min(blocks - first, 32u)); }
+
     // The 32 blocks from `first`, of which those past the keys are never kept.
-    DEVICE uint32_t word_at(uint32_t first) const {
-        if (first >= blocks) return 0;
-        return words[first / 32] & kAllLanes >> (32 - min(blocks - first, 32u));
-    }
+    DEVICE uint32_t word_at(uint32_t first) const { return first < blocks ? words[first / 32] & existing(first) : 0; }
 
     DEVICE uint32_t count_kept() const {
         uint32_t count = 0;
@@ -55,11 +63,7 @@ struct MaskRow {
 #pragma unroll 1
         for (uint32_t first = 0; first < blocks; first += 32 * 32) {
             const uint32_t word = word_at(first + lane * 32);
-            uint32_t through = __popc(word);
-            repeat<5>([&](int i) {
-                const uint32_t earlier = __shfl_up_sync(kAllLanes, through, 1 << i);
-                if (lane >= 1u << i) through += earlier;
-            });
+            const uint32_t through = running_sum(__popc(word), lane);
             const uint32_t before = through - __popc(word), total = __shfl_sync(kAllLanes, through, 31);
 
             const uint32_t owner = last_where([&](uint32_t i) { return __shfl_sync(kAllLanes, before, i) <= rank; });
@@ -71,15 +75,6 @@ struct MaskRow {
         }
         return block;
     }
-
-private:
-    // The last of 0..32 to pass a test that holds for a prefix.
-    template <class Test>
-    static DEVICE uint32_t last_where(Test test) {
-        uint32_t found = 0;
-        repeat<5>([&](int i) { found += test(found + (16 >> i)) ? 16 >> i : 0; });
-        return found;
-    }
 };
 
 // Which work item of which head a block takes. The long items of all heads start first, so that none is left to run
@@ -90,11 +85,18 @@ struct Place {
     DEVICE explicit Place(const AttentionParams& p) {
         const uint32_t long_blocks = gridDim.x / p.items * p.long_items;
         const bool is_long = blockIdx.x < long_blocks;
-        const uint32_t index = is_long ? blockIdx.x : blockIdx.x - long_blocks, each = is_long ? p.long_items : p.items - p.long_items;
-        item = (index % each + (is_long ? 0 : p.long_items) + p.first_long_item) % p.items;
+        uint32_t index = is_long ? blockIdx.x : blockIdx.x - long_blocks, each = is_long ? p.long_items : p.items - p.long_items;
+        uint32_t first = (is_long ? 0 : p.long_items) + p.first_long_item;
+        if (p.queue.tiles) index = p.queue.tiles[blockIdx.x], each = p.items, first = 0;
+        item = (index % each + first) % p.items;
         head = index / each % p.heads;
         batch = index / each / p.heads;
     }
+};
+
+// Of 32 blocks, those for which the centroids of their groups stand in, and those for which a single centroid does.
+struct Dropped {
+    uint32_t open, closed;
 };
 
 // What one block does.
@@ -109,8 +111,9 @@ struct Work {
     bool sees_shared;
     uint32_t shared_before;
     uint32_t first_position, end_position;
-    // The centroids to visit, if a tail stands in for any block.
-    uint32_t centroids;
+    // Whether centroids stand in for any block, and the tile's row of the cuts if there are any.
+    bool has_tail;
+    const uint32_t* cut;
     // For a patch with its own text: that text's first row, and whether the tile's queries are from it.
     uint32_t patch_text;
     bool is_patch_text;
@@ -123,9 +126,10 @@ struct Work {
         key_length = ::key_length(p, batch);
         mask = {};
         own = Rectangle::run(0, key_length);
-        first_row = shared_before = first_position = centroids = 0;
+        first_row = shared_before = first_position = 0;
         patch_text = partial_row = kNone;
-        is_patch_text = sees_shared = false;
+        is_patch_text = sees_shared = has_tail = false;
+        cut = nullptr;
 
         if (item < p.listed_count) {
             take_listed(p.listed[item]);
@@ -158,6 +162,13 @@ struct Work {
         if (rows >= p.tile_rows) queries.count = 0;
         if (partial_row != kNone) partial_row += rows;
         first_row += rows;
+    }
+
+    // `first` is a multiple of 32, and may be past the keys.
+    DEVICE Dropped dropped_at(uint32_t first) const {
+        if (first >= mask.blocks) return {};
+        const uint32_t dropped = ~mask.words[first / 32] & mask.existing(first), open = cut ? cut[first / 32] : kAllLanes;
+        return {dropped & open, dropped & ~open};
     }
 
     // The token at a position, when there is no mask.
@@ -223,7 +234,8 @@ private:
         const uint32_t kept = mask.count_kept();
         end_position = kept << shift;
         if (kept > 0 && mask.keeps(mask.blocks - 1)) end_position -= (mask.blocks << shift) - key_length;
-        if (p.tail.keys.data && kept < mask.blocks) centroids = divide_up(key_length, 1 << p.tail.group_log2);
+        has_tail = p.tail.keys.data && kept < mask.blocks;
+        if (p.tail.cuts) cut = p.tail.cuts + row * p.tail.cut_words;
     }
 
     DEVICE void take_split(const AttentionParams& p, uint32_t item) {

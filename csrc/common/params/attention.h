@@ -35,6 +35,10 @@ struct TailTerms {
     struct Tensor covariance;
     // f32 [batch, kv_heads, value channel, 2]: a channel's first-order term is q·covariance times one, plus the other.
     struct Tensor covariance_terms;
+    // [batch, heads, query_blocks, cut_words]: a bit for each block that is open. One that is not has a single
+    // centroid, and those are in the rows from `first_block_centroid`.
+    DEVICE_PTR(const uint32_t) cuts;
+    uint32_t cut_words, first_block_centroid;
     uint32_t group_log2;
 };
 
@@ -76,6 +80,14 @@ struct Partials {
     uint32_t split_tiles;
 };
 
+// The order in which thread blocks take tiles, where rows of the mask differ in length.
+struct TileQueue {
+    // [count] each: tiles, numbered through heads and the batch, and room for the blocks that each tile keeps.
+    DEVICE_PTR(uint32_t) tiles;
+    DEVICE_PTR(uint32_t) lengths;
+    uint32_t count;
+};
+
 struct AttentionParams {
     struct Tensor q, k, v, out, lse;
     uint32_t heads, heads_per_kv, queries, keys, head_dim, text_before, text_after;
@@ -83,6 +95,7 @@ struct AttentionParams {
     uint32_t items, tile_rows;
     // So many of a head's items see every key, counted round from this one.
     uint32_t long_items, first_long_item;
+    struct TileQueue queue;
     // [batch]
     DEVICE_PTR(const uint32_t) key_lengths;
     struct KeyMask key_mask;

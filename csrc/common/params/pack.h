@@ -5,27 +5,29 @@
 #include "quantised.h"
 #include "token_order.h"
 
-// What blocks are scored from: a row for each run of slots, as bf16 high parts followed by bf16 low parts.
+// What blocks are scored from: a row for each run of slots, as bf16 high parts followed by any bf16 low parts. For `auto`,
+// the rows of keys are those of `Summary`.
 struct Pooled {
-    // [batch, heads or kv_heads, runs, 2, head_dim]
+    // [batch, heads or kv_heads, rows, parts, head_dim]
     DEVICE_PTR(uint32_t) queries;
     DEVICE_PTR(uint32_t) keys;
-    // [batch, kv_heads, runs]: added to a mean key's logit.
+    // [batch, kv_heads, rows]: added to a mean key's logit.
     DEVICE_PTR(float) bias;
-    // If not null, what `weighs_error` would add to the bias goes here instead, halved: the logarithm of a root.
-    DEVICE_PTR(float) log_spreads;
+    // If not null, [batch, kv_heads, rows]: what turns a centroid's share of the softmax into the error that it adds. The bias
+    // is then left as it is.
+    DEVICE_PTR(float) spreads;
     // If not null, queries and keys are the same tokens. [batch, heads, slots]: each query's logit for its own key, less
     // the centre, or −∞ if that is padding. [batch, kv_heads, tokens]: the slot of each key that is not.
     DEVICE_PTR(float) own_logits;
     DEVICE_PTR(uint32_t) key_slots;
-    uint32_t run;
+    uint32_t run, parts;
     // Whether the keys' rows are tilted centroids, whose bias turns their mass into the error that they would make.
     uint32_t weighs_error;
 };
 
 // What a tail is made of. Heads are key heads, counted through the batch.
 struct Summary {
-    // [heads, groups, head_dim] of the element type, and [heads, groups]
+    // [heads, centroids, head_dim] of the element type, and [heads, centroids]
     DEVICE_PTR(uint32_t) keys;
     DEVICE_PTR(uint32_t) values;
     DEVICE_PTR(float) bias;
@@ -37,9 +39,12 @@ struct Summary {
     DEVICE_PTR(uint32_t) covariance;
     DEVICE_PTR(float) covariance_terms;
     uint32_t group, tilted;
+    // The groups' centroids come first. If `auto` may close nodes, those of whole blocks start at a multiple of 64; otherwise
+    // that is 0.
+    uint32_t centroids, first_block_centroid;
 };
 
-// The sampled queries of `auto`. The pass leaves their exact outputs over each block of keys.
+// Outputs of the sampled queries of `auto`. The pass leaves a record for each block of keys, and then any in 8 bits.
 struct Probes {
     // [batch, heads, count, records, slabs] of `Partial`
     DEVICE_PTR(char) partials;

@@ -1,6 +1,6 @@
-// Turns the probes' outputs into errors, and those into each batch item's precision and exact blocks.
+// Turns the probes' errors into each batch item's precision, exact blocks and cuts.
 
-#include "ladder.cuh"
+#include "cut.cuh"
 
 // What a row of the loop costs in 8 bits: a quarter of full precision on GeForce cards, and half on others.
 constexpr float kInt8Cost = 0.4f;
@@ -9,134 +9,10 @@ constexpr float kMargin = 1.5f;
 // With a density, 8 bits may raise the error by this factor.
 constexpr float kInt8Allowance = 1.1f;
 
-// For each of a batch item's probes, L1 norms: of its exact output, and of its error at each rung in each precision.
-struct Norms {
-    float* sizes;
-    uint32_t probes;
-
-    DEVICE Norms(const AutoParams& p, uint32_t batch) : probes(p.pack.layer.heads * p.pack.probes.count) {
-        sizes = p.errors + uint64_t(batch) * (1 + 2 * kRungs) * probes;
-    }
-
-    DEVICE float* errors(uint32_t int8, uint32_t rung) const { return sizes + uint64_t(1 + int8 * kRungs + rung) * probes; }
-};
-
-// Joins a probe's records, in one warp. A lane has eight channels, and lanes with the same ones take turns.
-class Output {
-    const uint32_t slabs, sharers = slabs > 2 ? 1 : 4 / slabs, turn = lane() * sharers / 32, piece = lane() % (32 / sharers);
-    const Partial* partials;
-    float top = kNoLogit, mass = 0;
-
-public:
-    float at[8] = {};
-
-    DEVICE Output(const Layer& layer, const Partial* first) : slabs(slabs_of(layer)), partials(first + min(piece / 8, slabs - 1)) {}
-
-    DEVICE bool has_own_channels(uint32_t dim) const { return turn == 0 && piece * 8 < dim; }
-
-    DEVICE float log_mass(uint32_t record) const { return partials[record * slabs].log_mass_and_unit.x; }
-
-    // Adds `records`, with `offset` on their logits, but for those whose rank is below `lowest`.
-    DEVICE void add(Span records, float offset, const uint16_t* ranks, uint32_t lowest) {
-        constexpr int kAtOnce = 8;
-#pragma unroll 1
-        for (uint32_t first = records.start; first < records.end; first += kAtOnce * sharers) {
-            uint4 pairs[kAtOnce];
-            float2 terms[kAtOnce];
-            uint32_t found[kAtOnce];
-            repeat<kAtOnce>([&](int i) {
-                const uint32_t record = min(first + i * sharers + turn, records.end - 1);
-                pairs[i] = pairs_of(record), terms[i] = partials[record * slabs].log_mass_and_unit, found[i] = ranks[lowest ? record : 0];
-            });
-            float highest = top;
-            repeat<kAtOnce>([&](int i) {
-                const bool counts = first + i * sharers + turn < records.end && found[i] >= lowest;
-                highest = fmaxf(highest, terms[i].x = counts ? terms[i].x + offset : minus_infinity());
-            });
-            raise_to(highest);
-            repeat<kAtOnce>([&](int i) {
-                const float weight = fast_exp2(terms[i].x - top);
-                mass += weight;
-                add(pairs[i], weight * terms[i].y);
-            });
-        }
-    }
-
-    // Adds a record to the values of all keys so far.
-    DEVICE void shift_values(uint32_t record) { add(pairs_of(record), mass * partials[record * slabs].log_mass_and_unit.y); }
-
-    DEVICE void normalise() {
-#pragma unroll 1
-        for (uint32_t apart = 32 / sharers; apart < 32; apart *= 2) {
-            raise_to(fmaxf(top, __shfl_xor_sync(kAllLanes, top, apart)));
-            mass += __shfl_xor_sync(kAllLanes, mass, apart);
-            repeat<8>([&](int i) { at[i] += __shfl_xor_sync(kAllLanes, at[i], apart); });
-        }
-        const float gain = mass == 0 ? 0 : __fdividef(1, mass);
-        repeat<8>([&](int i) { at[i] *= gain; });
-    }
-
-private:
-    DEVICE uint4 pairs_of(uint32_t record) const { return reinterpret_cast<const uint4*>(partials[record * slabs].pairs)[piece % 8]; }
-
-    DEVICE void add(const uint4& pairs, float weight) {
-        repeat<4>([&](int i) {
-            const float2 values = f16::unpack((&pairs.x)[i]);
-            at[2 * i] += weight * values.x, at[2 * i + 1] += weight * values.y;
-        });
-    }
-
-    DEVICE void raise_to(float highest) {
-        const float decay = fast_exp2(top - highest);
-        top = highest, mass *= decay;
-        repeat<8>([&](int i) { at[i] *= decay; });
-    }
-};
-
-// A block takes a probe, and a warp one of its rungs or, the last, its output in 8 bits. The error of that is taken to
-// come on top of each rung's.
-KERNEL(32 * (kRungs + 1), 3) measure_errors(const __grid_constant__ AutoParams p) {
-    __shared__ float outputs[2][8][32];
-    const Head head(p, blockIdx.x / p.pack.probes.count);
-    const Records records(p);
-    const uint32_t rung = uniform_warp(), probe = blockIdx.x % p.pack.probes.count;
-    const bool has_tail = rung < kRungs - 1, is_in_bytes = rung == kRungs;
-    Output own(p.pack.layer, Partial::first_of(p.pack, head.index, probe));
-    if (head.length > 0 && (is_in_bytes || is_measured(p, rung))) {
-        const uint16_t* ranks = head.ranks_at(probe_slot(p.pack, probe));
-        const uint32_t lowest = has_tail ? p.lowest_ranks[head.batch * kRungs + rung] : 0;
-        const Span tail = {records.tail(rung), records.tail(rung) + divide_up(head.keys.count, kLeaf)};
-        const Span rest = is_in_bytes ? Span{records.in_bytes, records.first_order} : Span{0, head.keys.count};
-        const float offset = own.log_mass(records.first_order);
-#pragma unroll 1
-        for (int is_tail = has_tail; is_tail >= 0; --is_tail) {
-            own.add(is_tail ? tail : rest, is_tail ? offset : 0, ranks, is_tail ? 0 : lowest);
-            if (is_tail) own.shift_values(records.first_order);
-        }
-        own.normalise();
-    }
-    if (!has_tail) repeat<8>([&](int i) { outputs[is_in_bytes][i][lane()] = own.at[i]; });
-    __syncthreads();
-    if (is_in_bytes) return;
-    float size = 0, errors[2] = {};
-    repeat<8>([&](int i) {
-        if (!own.has_own_channels(p.pack.layer.head_dim)) return;
-        const float exact = outputs[0][i][lane()], error = own.at[i] - exact;
-        size += fabsf(exact), errors[0] += fabsf(error), errors[1] += fabsf(error + (outputs[1][i][lane()] - exact));
-    });
-    size = warp_sum(size), errors[0] = warp_sum(errors[0]), errors[1] = warp_sum(errors[1]);
-    if (lane() != 0) return;
-    // A probe whose exact output is not finite says nothing.
-    const Norms norms(p, head.batch);
-    const uint32_t index = blockIdx.x % norms.probes;
-    repeat<2>([&](int int8) { norms.errors(int8, rung)[index] = is_finite(size) ? errors[int8] : 0; });
-    if (rung == 0) norms.sizes[index] = is_finite(size) ? size : 0;
-}
-
 struct Choice {
     float density, error;
 
-    // Whatever is dropped, every centroid is visited.
+    // With every node open, which is how it is near the density at which the tail stops paying.
     DEVICE float cost() const { return density < 1 ? density + 1.0f / kLeaf : 1; }
 };
 
@@ -203,10 +79,14 @@ struct Decision {
     }
 };
 
-// For one warp. The loops visit every tile of the leaves' centroids, so the cut is always at the foot of the tree.
-DEVICE void open_every_node(const AutoParams& p, uint64_t row) {
+// For one warp. A cut's first bits are the blocks'. All nodes above them are open, having no centroids here.
+DEVICE void write_cut(const AutoParams& p, const Head& head, uint32_t slot, uint32_t lowest, uint32_t* cut) {
 #pragma unroll 1
-    for (uint32_t word = lane(); word < p.cut_words; word += 32) p.cuts[row * p.cut_words + word] = kAllLanes;
+    for (uint32_t first = 0; first < p.cut_words; first += 16) {
+        const NodeCut node(p, head, slot, 2 * first + lane(), lowest);
+        const uint32_t closed = node.is_closed ? node.dropped : 0, next = __shfl_down_sync(kAllLanes, closed, 1), word = first + lane() / 2;
+        if (lane() % 2 == 0 && word < p.cut_words) cut[word] = ~(closed | next << kNodeBlocks);
+    }
 }
 
 constexpr uint32_t kWarps = 2 * kRungs, kThreads = 32 * kWarps;
@@ -238,7 +118,7 @@ KERNEL(kThreads) choose_blocks(const __grid_constant__ AutoParams p) {
             int32_t ranks[kAtOnce];
             repeat<kAtOnce>([&](int i) {
                 const uint32_t column = 32 * (first + i) + lane();
-                ranks[i] = column < columns ? head.ranks_at(slot)[column] : -1;
+                ranks[i] = column < columns ? p.ranks[head.row_at(slot) + column] : -1;
             });
             repeat<kAtOnce>([&](int i) {
                 const uint32_t tied = __ballot_sync(kAllLanes, ranks[i] == int32_t(threshold.rank));
@@ -267,7 +147,7 @@ KERNEL(kThreads) choose_blocks(const __grid_constant__ AutoParams p) {
     ties = __reduce_add_sync(kAllLanes, (lane() < leader ? ties_in_row[lane()] : 0) + (lane() < kWarps ? earlier_ties[lane()] : 0));
     const uint64_t row = uint64_t(head.index) * divide_up(layer.queries, kBlock) + slot / kBlock;
     scan_row(ties, p.mask + row * p.mask_words);
-    open_every_node(p, row);
+    write_cut(p, head, slot, threshold.rank + 1, p.cuts + row * p.cut_words);
 }
 
 // The routing of dense attention at full precision. The grid is [heads, blocks that share a head].
@@ -285,7 +165,8 @@ KERNEL(kThreads) keep_every_block(const __grid_constant__ AutoParams p) {
             const uint32_t kept = head.keys.count - min(32 * word, head.keys.count);
             p.mask[index * p.mask_words + word] = kept >= 32 ? kAllLanes : (1u << kept) - 1;
         }
-        open_every_node(p, index);
+#pragma unroll 1
+        for (uint32_t word = lane(); word < p.cut_words; word += 32) p.cuts[index * p.cut_words + word] = kAllLanes;
     }
 #pragma unroll 1
     for (uint32_t slot = thread; p.query_order && slot < layer.queries; slot += threads) {

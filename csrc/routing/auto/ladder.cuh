@@ -5,10 +5,13 @@
 #include "partial.cuh"
 
 constexpr uint32_t kStripSlots = 1024;
+// The blocks under a node of 1,024 slots, whose leaves' centroids fill a tile.
+constexpr uint32_t kNodeBlocks = 16;
 
 // A rank is the top of the bits of the squared error that the tail is expected to make.
 // A pair with text is exact at every threshold.
 constexpr uint32_t kRankShift = 20, kTextRank = 0xffff;
+DEVICE float squared_error_of(uint32_t rank) { return __uint_as_float(rank << kRankShift); }
 
 // Each rung keeps twice as many blocks as the one before, and the last all. Even the first keeps the worst few, where
 // a huge query that no probe saw would otherwise get an error out of all proportion.
@@ -18,15 +21,21 @@ DEVICE float density_of(int rung) { return 1.0f / (1 << (kRungs - 1 - rung)); }
 // A given density takes the place of the first rung, and then only the last is wanted beside it.
 DEVICE bool is_measured(const AutoParams& p, int rung) { return p.density == 0 || rung == 0 || rung == kRungs - 1; }
 
-// Where a probe's records lie. First come those of its exact output, one for each block of keys.
-struct Records {
-    uint32_t in_bytes, first_order, tail_tiles;
+// Among a probe's `tails`, the first-order term has the first record. Each rung then has one for each tile of 64 centroids.
+constexpr uint32_t kFirstOrderRecord = 0;
+DEVICE uint32_t tail_tiles(const AutoParams& p) { return divide_up(p.pack.summary.centroids, kBlock); }
+DEVICE uint32_t first_tail_record(const AutoParams& p, uint32_t rung) { return 1 + rung * tail_tiles(p); }
 
-    DEVICE explicit Records(const AutoParams& p)
-        : in_bytes(divide_up(p.pack.layer.keys, kBlock)), first_order(in_bytes + p.parts), tail_tiles(divide_up(in_bytes, kLeaf)) {}
+// For each of a batch item's probes, L1 norms: of its exact output, and of its error at each rung in each precision.
+struct Norms {
+    float* sizes;
+    uint32_t probes;
 
-    // A rung has one for each tile of 64 centroids.
-    DEVICE uint32_t tail(uint32_t rung) const { return first_order + 1 + rung * tail_tiles; }
+    DEVICE Norms(const AutoParams& p, uint32_t batch) : probes(p.pack.layer.heads * p.pack.probes.count) {
+        sizes = p.errors + uint64_t(batch) * (1 + 2 * kRungs) * probes;
+    }
+
+    DEVICE float* errors(uint32_t int8, uint32_t rung) const { return sizes + uint64_t(1 + int8 * kRungs + rung) * probes; }
 };
 
 // The blocks of one sequence. Those outside `scored` hold text.
@@ -50,18 +59,16 @@ struct Head {
 
     DEVICE Head(const AutoParams& p, uint32_t index) : Head(p, p.pack.layer, index) {}
 
-    // The ranks of the block of queries that holds a slot.
-    DEVICE uint16_t* ranks_at(uint32_t slot) const { return ranks + uint64_t(slot >> query_block_log2) * pitch; }
+    // Where the ranks of the block of queries that holds a slot start.
+    DEVICE uint64_t row_at(uint32_t slot) const { return (uint64_t(index) * queries.count + (slot >> query_block_log2)) * pitch; }
 
 private:
     uint32_t query_block_log2, pitch;
-    uint16_t* ranks;
 
     DEVICE Head(const AutoParams& p, const Layer& layer, uint32_t index)
         : index(index), batch(index / layer.heads), own(index % layer.heads), kv_head(index / (layer.heads / layer.kv_heads)),
           length(key_length(layer, batch)), queries(layer.queries, query_body(layer), p.query_block_log2),
-          keys(length, key_body(layer, batch), 6), query_block_log2(p.query_block_log2), pitch(divide_up(layer.keys, kBlock)),
-          ranks(p.ranks + uint64_t(index) * queries.count * pitch) {}
+          keys(length, key_body(layer, batch), 6), query_block_log2(p.query_block_log2), pitch(divide_up(layer.keys, kBlock * kNodeBlocks) * kNodeBlocks) {}
 };
 
 // Keeps the pairs above `rank`, and the first `ties` of those that have it.

@@ -23,8 +23,8 @@ struct alignas(16) Partial {
     float2 log_mass_and_unit;
 
     // `head` counts through the batch.
-    static DEVICE Partial* first_of(const PackParams& p, uint32_t head, uint32_t probe) {
-        return reinterpret_cast<Partial*>(p.probes.partials) + (uint64_t(head) * p.probes.count + probe) * p.probes.records * slabs_of(p.layer);
+    static DEVICE Partial* first_of(const Layer& layer, const Probes& probes, uint32_t head, uint32_t probe) {
+        return reinterpret_cast<Partial*>(probes.partials) + (uint64_t(head) * probes.count + probe) * probes.records * slabs_of(layer);
     }
 
     // For the four lanes that share a row. `value(i)` is one of the lane's 16 sums, which `mass` normalises.
@@ -47,12 +47,12 @@ struct ProbePair {
     Partial* partials[2];
 
     // `head` counts through the batch.
-    DEVICE ProbePair(const PackParams& p, uint32_t head, uint32_t group) {
+    DEVICE ProbePair(const PackParams& p, const Probes& to, uint32_t head, uint32_t group) {
         const uint32_t* order = tokens_of(p.query_order, head / p.layer.heads, head % p.layer.heads);
         repeat<2>([&](int half) {
             const uint32_t probe = group * kProbeRows + 8 * half + lane() / 4, slot = probe_slot(p, probe);
             tokens[half] = order ? order[slot] : slot;
-            partials[half] = Partial::first_of(p, head, probe);
+            partials[half] = Partial::first_of(p.layer, to, head, probe);
         });
     }
 };

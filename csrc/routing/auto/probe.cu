@@ -1,38 +1,46 @@
-// What the probes need beside their exact outputs, which the packing pass has left block by block: each rung's tail,
-// and dense attention in 8 bits.
+// What the probes need beside the outputs that the packing pass has left: each rung's tail.
 // ptx: ELEMENT=f16,bf16
 
-#include "probe_bytes.cuh"
+#include "../../common/profile.cuh"
+#include "cut.cuh"
 #include "probe_tile.cuh"
 
 using T = ELEMENT;
 using Tile = ProbeTile<T>;
 constexpr uint32_t kWarps = 4, kThreads = 32 * kWarps;
 
-// The centroids in one tile whose blocks rank below `lowest`.
+// The centroids in one tile that stand in for blocks which rank below `lowest`.
 DEVICE void probe_tail(const AutoParams& p, const Head& head, uint32_t group, uint32_t index, uint32_t lowest, uint32_t record) {
     const Summary& summary = p.pack.summary;
-    const uint32_t dim = p.pack.layer.head_dim, last = divide_up(head.length, kLeaf) - 1, first = index * kBlock + lane() % 4 * 16;
-    const uint64_t start = uint64_t(head.kv_head) * divide_up(p.pack.layer.keys, kLeaf);
+    const Tile tile(p.pack, p.tails, head.index, group);
+    const uint32_t first_of_blocks = summary.first_block_centroid, dim = p.pack.layer.head_dim;
+    const bool is_of_blocks = first_of_blocks && index * kBlock >= first_of_blocks;
+    const uint32_t end = is_of_blocks ? first_of_blocks + head.keys.count : divide_up(head.length, kLeaf);
+    if (index * kBlock >= end) return tile.store_nothing(record);
+
+    const uint32_t first = index * kBlock + lane() % 4 * 16, first_node = is_of_blocks ? (index - first_of_blocks / kBlock) * 4 : index / 4 * 4;
+    const uint64_t start = uint64_t(head.kv_head) * summary.centroids;
     float biases[16];
-    uint32_t ranks[2][4];
-    repeat<16>([&](int i) { biases[i] = summary.bias[start + min(first + i, last)]; });
+    repeat<16>([&](int i) { biases[i] = summary.bias[start + min(first + i, end - 1)]; });
+    // A bit for each of the lane's 16 centroids, or for each four of them.
+    uint32_t seen[2];
     repeat<2>([&](int half) {
-        const uint16_t* row = head.ranks_at(probe_slot(p.pack, group * kProbeRows + 8 * half + lane() / 4));
-        repeat<4>([&](int i) { ranks[half][i] = row[min(first + 4 * i, last) / 4]; });
+        const NodeCut node(p, head, probe_slot(p.pack, group * kProbeRows + 8 * half + lane() / 4), first_node + lane() % 4, lowest);
+        const uint32_t own = node.is_closed == is_of_blocks ? node.dropped : 0, of_tile = __shfl_sync(kAllLanes, own, index % 4, 4);
+        seen[half] = is_of_blocks ? own : of_tile >> lane() % 4 * 4;
     });
-    const uint32_t rows[2] = {min(index * kBlock + 2 * lane(), last), min(index * kBlock + 2 * lane() + 1, last)};
+    const uint32_t rows[2] = {min(index * kBlock + 2 * lane(), end - 1), min(index * kBlock + 2 * lane() + 1, end - 1)};
     const auto rows_of = [&](const uint32_t* all) { return TileRows{reinterpret_cast<const char*>(all + start * dim / 2), 2 * dim, rows}; };
-    Tile(p.pack, head.index, group).attend(rows_of(summary.keys), rows_of(summary.values), record, [&](int half, int i) {
-        return first + i <= last && ranks[half][i / 4] < lowest ? biases[i] * kLog2E : minus_infinity();
+    tile.attend(rows_of(summary.keys), rows_of(summary.values), record, [&](int half, int i) {
+        return first + i < end && seen[half] >> (is_of_blocks ? i : i / 4) & 1 ? biases[i] * kLog2E : minus_infinity();
     });
 }
 
 // The record holds what every centroid's value lacks, and in place of a mass what its logit lacks.
-DEVICE void probe_first_order(const AutoParams& p, const Head& head, uint32_t group, uint32_t record) {
+DEVICE void probe_first_order(const AutoParams& p, const Head& head, uint32_t group) {
     const Layer& layer = p.pack.layer;
     const uint32_t dim = layer.head_dim;
-    const Tile tile(p.pack, head.index, group);
+    const Tile tile(p.pack, p.tails, head.index, group);
     const float* centre = Profile::of(p.pack.profiles, head.kv_head).key_centre;
     float offsets[2][2] = {};
 #pragma unroll 1
@@ -54,35 +62,26 @@ DEVICE void probe_first_order(const AutoParams& p, const Head& head, uint32_t gr
         Tile::Sums sums = tile.products({matrix, 2 * dim, rows});
         repeat<2>([&](int half) {
             repeat<16>([&](int i) { sums(half, i) = fmaf(sums(half, i), layer.scale < 0 ? -terms[i].x : terms[i].x, terms[i].y); });
-            tile.store(sums, half, record, slab, offsets[half][0] * layer.scale * kLog2E, 1);
+            tile.store(sums, half, kFirstOrderRecord, slab, offsets[half][0] * layer.scale * kLog2E, 1);
         });
     }
 }
 
-// Each warp writes one record for 16 probes. Along y come the blocks for 8 bits, and then those for the tails.
+// Each warp writes one record for 16 probes.
 KERNEL(kThreads, 2) probe(const __grid_constant__ AutoParams p) {
     __shared__ Tally<kThreads> tally;
-    const uint32_t groups = p.pack.probes.count / kProbeRows, group = blockIdx.x % groups, byte_blocks = divide_up(p.parts, kWarps);
+    const uint32_t groups = p.pack.probes.count / kProbeRows, group = blockIdx.x % groups;
     const Head head(p, blockIdx.x / groups);
-    const Records records(p);
-    const uint32_t own = uniform_warp();
-    if (blockIdx.y < byte_blocks) {
-        const uint32_t part = blockIdx.y * kWarps + own, each = divide_up(head.keys.count, p.parts);
-        const Span tiles = {part * each, min(part * each + each, head.keys.count)};
-        if (part >= p.parts) return;
-        if (p.pack.layer.head_dim <= 64) return probe_in_bytes<64>(p, head, group, tiles, records.in_bytes + part);
-        return probe_in_bytes<128>(p, head, group, tiles, records.in_bytes + part);
-    }
     tally.load(p.histograms + head.batch * kRanks);
     // Ties are dropped, which can only overstate the error.
     const uint32_t rung_in_lane = lane() % kRungs;
     const uint32_t lowest = rung_in_lane == kRungs - 1 ? 0 : tally.for_density(p.density > 0 ? p.density : density_of(rung_in_lane)).rank + 1;
-    const uint32_t task = (blockIdx.y - byte_blocks) * kWarps + own;
+    const uint32_t task = blockIdx.y * kWarps + uniform_warp();
     if (task == 0) {
         if (head.own == 0 && group == 0 && lane() < kRungs) p.lowest_ranks[head.batch * kRungs + lane()] = lowest;
-        return probe_first_order(p, head, group, records.first_order);
+        return probe_first_order(p, head, group);
     }
-    const uint32_t rung = (task - 1) / records.tail_tiles, index = (task - 1) % records.tail_tiles;
-    if (rung >= kRungs - 1 || !is_measured(p, rung) || index * kBlock * kLeaf >= head.length) return;
-    probe_tail(p, head, group, index, __shfl_sync(kAllLanes, lowest, rung), records.tail(rung) + index);
+    const uint32_t rung = (task - 1) / tail_tiles(p), index = (task - 1) % tail_tiles(p);
+    if (rung >= kRungs - 1 || !is_measured(p, rung)) return;
+    probe_tail(p, head, group, index, __shfl_sync(kAllLanes, lowest, rung), first_tail_record(p, rung) + index);
 }

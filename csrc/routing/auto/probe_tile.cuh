@@ -37,7 +37,7 @@ public:
     };
 
     // `head` counts through the batch.
-    DEVICE ProbeTile(const PackParams& p, uint32_t head, uint32_t group) : layer(p.layer), probes(p, head, group) {
+    DEVICE ProbeTile(const PackParams& p, const Probes& to, uint32_t head, uint32_t group) : layer(p.layer), probes(p, to, head, group) {
         repeat<2>([&](int half) { queries[half] = row_of<char>(layer.q, head / layer.heads, head % layer.heads, probes.tokens[half]); });
     }
 

@@ -70,12 +70,14 @@ DEVICE void finish_matrix(const PackParams& p, uint32_t head, uint32_t slot) {
 DEVICE void quantise_centroids(const PackParams& p, uint32_t head, uint32_t first, Exchange& exchange) {
     const Layer& layer = p.layer;
     const uint32_t dim = layer.head_dim, own = first + own_row(), index = first / Tile::kSlots;
-    const uint32_t groups = divide_up(key_length(layer, head / layer.kv_heads), p.summary.group);
-    const uint64_t start = uint64_t(head) * divide_up(layer.keys, p.summary.group);
-    const float bias = own < groups ? p.summary.bias[start + own] : minus_infinity();
+    const uint32_t length = key_length(layer, head / layer.kv_heads), first_of_blocks = p.summary.first_block_centroid;
+    // Where the centroids of this kind end.
+    const uint32_t end = first_of_blocks && first >= first_of_blocks ? first_of_blocks + divide_up(length, 64) : divide_up(length, p.summary.group);
+    const uint64_t start = uint64_t(head) * p.summary.centroids;
+    const float bias = own < end ? p.summary.bias[start + own] : minus_infinity();
     const uint32_t live = __ballot_sync(kAllLanes, bias != minus_infinity()) & 0xffff;
     const auto rows_of = [&](const uint32_t* all) { return RowSource{reinterpret_cast<const char*>(all + start * dim / 2), 2 * dim, own, live}; };
-    Tile* tile = index * Tile::kSlots < groups ? tile_of(p.quantised, head, p.quantised.first_centroid_tile + index) : nullptr;
+    Tile* tile = index * Tile::kSlots < end ? tile_of(p.quantised, head, p.quantised.first_centroid_tile + index) : nullptr;
     quantise_tile<false>(p, rows_of(p.summary.keys), rows_of(p.summary.values), bias, Profile::of(p.profiles, head), exchange, tile);
 }
 

@@ -7,6 +7,19 @@ constexpr float kSpreadToBias = 0.9f, kSpreadFloor = 1e-30f;
 
 DEVICE float natural_log(float x) { return fast_log2(x) * kLn2; }
 
+// How far the logits of keys with this spread stray from their centroid's.
+DEVICE float deviation(float spread) { return sqrtf(1 + spread) - 1; }
+
+// A key, less the head's centre, and a value that stand in for others. With a bias of −∞ they stand in for none.
+struct Centroid {
+    Channels key, value;
+    float bias;
+    // The logarithm of what turns its share of the softmax into the square of the error that it adds.
+    float log_spreads;
+};
+
+DEVICE float log_of_spreads(float of_keys, float of_values) { return natural_log(of_keys + kSpreadFloor) + natural_log(of_values + kSpreadFloor); }
+
 // A group as one of its `warps` warps sees it. The whole block calls each method together.
 struct Group {
     const Rows &keys, &values;
@@ -16,16 +29,16 @@ struct Group {
     // The weight of the lane's own row in the means.
     float share;
     Channels mean_key, mean_value;
-    // The centroid's bias, and the weighted and the plain mean of the keys' spreads.
-    float bias, spread, plain_spread;
+    // That of the shares, and the weighted and the plain mean of the keys' spreads.
+    float entropy, spread, plain_spread;
 
     DEVICE Group(const Rows& keys, const Rows& values, Exchange& exchange, uint32_t live, uint32_t count, uint32_t warps)
         : keys(keys), values(values), exchange(exchange), live(live), count(count), warps(warps),
-          share(is_own_live() ? 1.0f / count : 0), bias(natural_log(count)), spread(0), plain_spread(0) {}
+          share(is_own_live() ? 1.0f / count : 0), entropy(natural_log(count)), spread(0), plain_spread(0) {}
 
     DEVICE bool is_own_live() const { return live >> own_row() & 1; }
 
-    // Shares become the softmax of the anchor's logits, and the bias its entropy.
+    // Shares become the softmax of the anchor's logits.
     DEVICE void tilt(const Channels& anchor, const Channels& first_key) {
         // Counting from the first key keeps a large common part out of the rounding.
         const float logit = sum_by_row([&](int row) { return anchor.dot(keys.less(row, first_key)); });
@@ -37,7 +50,7 @@ struct Group {
         exchange.sum(sums, warps);
         if (count == 0) return;
         share = __fdividef(weight, sums[0]);
-        bias = natural_log(sums[0]) - __fdividef(sums[1], sums[0]);
+        entropy = natural_log(sums[0]) - __fdividef(sums[1], sums[0]);
     }
 
     // Summing offsets from the first row makes the mean of equal rows exact, and their spread 0.
@@ -53,7 +66,7 @@ struct Group {
         mean_value = Channels::of([&](int i) { return sums[kHeld + i] + first_value.at[i]; });
     }
 
-    // Raises the bias for the spread of the keys. Returns the mean squared distance of the values from their mean.
+    // Finds the spreads of the keys. Returns the mean squared distance of the values from their mean.
     DEVICE float find_spreads(const Channels& variances) {
         float sums[3] = {};
         repeat<16>([&](int row) {
@@ -65,7 +78,6 @@ struct Group {
         repeat<3>([&](int i) { sums[i] = warp_sum(sums[i]); });
         exchange.sum(sums, warps);
         spread = sums[0], plain_spread = __fdividef(sums[1], count);
-        bias += kSpreadToBias * (sqrtf(1 + spread) - 1);
         return __fdividef(sums[2], count);
     }
 };

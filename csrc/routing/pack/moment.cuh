@@ -3,17 +3,12 @@
 
 #include "../../common/mma.cuh"
 #include "group.cuh"
+#include "parts.cuh"
 
 // A block sums this many channels of the keys against as many of the values.
 constexpr int kMomentWidth = kWidth < 128 ? kWidth : 128, kMomentSlabs = kWidth / kMomentWidth;
 // Both factors have the profile's gain and this one, which puts them in the middle of f16's range.
 constexpr float kMomentGain = 16;
-
-// A head's keys are shared among so many blocks at most, in multiples of so many slots. The host has the same numbers.
-constexpr uint32_t kMostParts = 32, kPartUnit = 512;
-
-// Depends only on the head's own keys, so that batch mates cannot change the order of summation.
-DEVICE uint32_t part_length(uint32_t length) { return max(divide_up(length, kMostParts * kPartUnit), 1u) * kPartUnit; }
 
 struct Moment {
     // Lives in shared memory. The padding spreads eight rows over the banks.

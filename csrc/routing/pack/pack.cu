@@ -5,10 +5,13 @@
 // ptx: ELEMENT=f16,bf16 WIDTH=64,128,256
 
 #include "../auto/probe_tile.cuh"
+#include "block_centroid.cuh"
 #include "moment.cuh"
-#include "quantise.cuh"
+#include "probe_bytes.cuh"
 
 constexpr uint32_t kPadding = 0xffffffff;
+// Stands for a spread that is not finite, so that a share of 0 still gives no error.
+constexpr float kLargestSpread = 1e38f;
 
 struct Shared {
     Exchange exchange;
@@ -16,14 +19,16 @@ struct Shared {
 };
 
 // Writes a pooled mean. One that is not finite becomes 0 with a bias of −∞: it ranks last and spoils no other score.
-DEVICE void store_pooled(Channels mean, float bias, uint32_t* means, float* biases, uint64_t row, uint32_t dim) {
+DEVICE void store_pooled(const PackParams& p, Channels mean, float bias, uint32_t* means, float* biases, uint64_t row) {
+    const uint32_t dim = p.layer.head_dim;
     bool is_usable = is_finite(bias);
     repeat<kHeld>([&](int i) { is_usable &= is_finite(mean.at[i]); });
     is_usable = __all_sync(kAllLanes, is_usable);
     if (!is_usable) mean = {};
     const Packed high = mean.rounded<bf16>();
-    high.store(means + row * dim, dim);
-    Channels::of([&](int i) { return mean.at[i] - high.at<bf16>(i); }).rounded<bf16>().store(means + row * dim + dim / 2, dim);
+    uint32_t* to = means + row * p.pooled.parts * (dim / 2);
+    high.store(to, dim);
+    if (p.pooled.parts > 1) Channels::of([&](int i) { return mean.at[i] - high.at<bf16>(i); }).rounded<bf16>().store(to + dim / 2, dim);
     if (biases && lane() == 0) biases[row] = is_usable ? bias : minus_infinity();
 }
 
@@ -46,7 +51,7 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
         const uint32_t run = p.pooled.run, start = first_slot & ~(run - 1);
         const Channels mean = plain_mean(Rows(source, dim), min(p.query_slots - start, run), run, exchange);
         const uint64_t row = uint64_t(head) * divide_up(p.query_slots, run) + start / run;
-        if (first_slot == start && start < p.query_slots) store_pooled(mean, 0, p.pooled.queries, nullptr, row, dim);
+        if (first_slot == start && start < p.query_slots) store_pooled(p, mean, 0, p.pooled.queries, nullptr, row);
     }
     const bool quantises = kQuantises && p.quantised.queries, stores = lane() < 16 && own < p.query_slots;
     if (!quantises && !p.pooled.own_logits) return;
@@ -70,19 +75,14 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
     }
     if (!quantises) return;
 
-    float balanced[2][8 * kPieces];
-    repeat<kPieces>([&](int piece) {
-        const Piece mean = Piece::load(profile.query_mean, piece), balance = Piece::load(profile.balance, piece);
-        repeat<16>([&](int i) { balanced[i % 2][8 * piece + i / 2] = (rows.at(i % 2, piece, i / 2) - mean.at[i / 2]) * balance.at[i / 2]; });
-    });
     const uint64_t first = uint64_t(head) * p.quantised.queries_per_head;
     char* to[2];
     repeat<2>([&](int half) { to[half] = p.quantised.queries + (first + __shfl_sync(kAllLanes, token, row_in(half))) * kWidth; });
-    const float unit = quantise_pair(balanced, [&](int half, int piece, uint2 bytes) {
+    const float unit = quantise_queries(rows, profile, [&](int half, int piece, uint2 bytes) {
         if (live >> row_in(half) & 1) *reinterpret_cast<uint2*>(to[half] + channel_in(piece)) = bytes;
     });
-    // Each side's rotation has lengthened it by √kWidth. The offset tells the loop of a query that is not finite.
-    const QueryTerms terms = {is_finite(unit) ? unit * (layer.scale * (kLog2E / kWidth)) : 0, (offset + 0 * unit) * layer.scale};
+    // The offset tells the loop of a query that is not finite.
+    const QueryTerms terms = {scale_of_query(layer, unit), (offset + 0 * unit) * layer.scale};
     if (stores) reinterpret_cast<QueryTerms*>(p.quantised.query_terms)[first + token] = terms;
 }
 
@@ -115,7 +115,12 @@ public:
             moment.store(p.summary.moments + index * dim * dim / 2, dim, each);
             if (stores && lane() == 0) p.summary.key_counts[index * kWarps + warp()] = count;
         }
-        if (p.probes.partials && part * each < end) probe({part * each / kBlock, divide_up(end, kBlock)});
+        if (!p.probes.partials || part * each >= end) return;
+        const Span blocks = {part * each / kBlock, divide_up(end, kBlock)};
+        probe(blocks);
+        if constexpr (kQuantises) {
+            if (p.quantised.tiles) probe_tiles(blocks);
+        }
     }
 
 private:
@@ -125,7 +130,7 @@ private:
 #pragma unroll 1
         for (uint32_t task = blockIdx.y * kWarps + own_warp; task < blocks.size() * served * groups; task += gridDim.y * kWarps) {
             const uint32_t block = blocks.start + task / (served * groups);
-            const ProbeTile<T> tile(p, head * served + task / groups % served, task % groups);
+            const ProbeTile<T> tile(p, p.probes, head * served + task / groups % served, task % groups);
             uint32_t tokens[2] = {token_in(block * kBlock + 2 * lane()), token_in(block * kBlock + 2 * lane() + 1)}, live[2];
             const bool is_live[2] = {tokens[0] != kPadding, tokens[1] != kPadding};
             repeat<2>([&](int i) { live[i] = __ballot_sync(kAllLanes, is_live[i]) >> lane() % 4 * 8; });
@@ -135,6 +140,19 @@ private:
             }
             tile.attend({first_key, layer.k.token_stride, tokens}, {first_value, layer.v.token_stride, tokens}, block,
                         [&](int, int i) { return live[i % 2] >> i / 2 & 1 ? 0 : minus_infinity(); });
+        }
+    }
+
+    // The same in 8 bits, for a record's worth of tiles.
+    DEVICE void probe_tiles(Span tiles) const {
+        const uint32_t each = byte_record_slots(length) / kBlock;
+        const uint32_t served = layer.heads / layer.kv_heads, groups = p.probes.count / kProbeRows;
+        __syncthreads();
+#pragma unroll 1
+        for (uint32_t task = own_warp; task < divide_up(tiles.size(), each) * served * groups; task += kWarps) {
+            const uint32_t first = tiles.start + task / (served * groups) * each;
+            probe_in_bytes(p, head * served + task / groups % served, task % groups, profile, tile_of(p.quantised, head, first),
+                           min(tiles.end - first, each), divide_up(layer.keys, kBlock) + first / each);
         }
     }
 
@@ -166,9 +184,6 @@ private:
         return found;
     }
 
-    // The place of the run or group that starts at `slot` among those of all heads.
-    DEVICE uint64_t row_at(uint32_t slot, uint32_t size) const { return uint64_t(head) * divide_up(layer.keys, size) + slot / size; }
-
     DEVICE bool stores_row(uint32_t slot, uint32_t size) const { return stores && slot % size == 0 && slot < length; }
 
     // The whole block takes 16 slots a warp. Returns how many of the warp's are live.
@@ -184,9 +199,8 @@ private:
         if (p.pooled.keys && !p.pooled.weighs_error) {
             const uint32_t run = p.pooled.run, count = members(first_slot, run, token).count;
             const Channels mean = plain_mean(Rows(keys, dim), count, run, shared.exchange);
-            if (stores_row(first_slot, run)) {
-                store_pooled(mean, count ? 0 : minus_infinity(), p.pooled.keys, p.pooled.bias, row_at(first_slot, run), dim);
-            }
+            const uint64_t row = uint64_t(head) * divide_up(layer.keys, run) + first_slot / run;
+            if (stores_row(first_slot, run)) store_pooled(p, mean, count ? 0 : minus_infinity(), p.pooled.keys, p.pooled.bias, row);
         }
         if (kQuantises && p.quantised.tiles) {
             const uint32_t index = first_slot / Tile::kSlots;
@@ -212,23 +226,30 @@ private:
         group.find_means(key, value);
         const float value_spread = p.summary.tilted ? group.find_spreads(Channels::load(profile.query_variance)) : 0;
         if (p.summary.moments) moment.add(group, profile);
-        if (!stores_row(first_slot, size)) return;
 
-        const uint64_t row = row_at(first_slot, size);
-        const Channels centred = Channels::of([&](int i) { return found.count ? group.mean_key.at[i] - centre.at[i] : 0; });
-        const float bias = found.count ? group.bias : minus_infinity();
+        Centroid centroid = {Channels::of([&](int i) { return found.count ? group.mean_key.at[i] - centre.at[i] : 0; }), group.mean_value,
+                             found.count ? group.entropy + kSpreadToBias * deviation(group.spread) : minus_infinity(),
+                             found.count ? log_of_spreads(group.plain_spread, value_spread) : 0};
+#pragma unroll 1
+        for (uint32_t slots = size, start = 0;; slots = kBlock, start = p.summary.first_block_centroid) {
+            if (stores_row(first_slot, slots)) store(centroid, anchor, uint64_t(head) * p.summary.centroids + start + first_slot / slots);
+            if (start == p.summary.first_block_centroid) break;
+            centroid = merge_leaves(centroid, group, anchor, Channels::load(profile.query_variance));
+        }
+    }
+
+    DEVICE void store(const Centroid& centroid, const Channels& anchor, uint64_t row) const {
         if (p.pooled.keys && p.pooled.weighs_error) {
-            const float spreads = natural_log(group.plain_spread + kSpreadFloor) + natural_log(value_spread + kSpreadFloor);
-            store_pooled(centred, bias + (p.pooled.log_spreads ? 0 : 1) * spreads, p.pooled.keys, p.pooled.bias, row, dim);
-            if (p.pooled.log_spreads && lane() == 0) p.pooled.log_spreads[row] = is_finite(spreads) ? spreads / 2 : 0;
+            store_pooled(p, centroid.key, centroid.bias + (p.pooled.spreads ? 0 : centroid.log_spreads), p.pooled.keys, p.pooled.bias, row);
+            if (p.pooled.spreads && lane() == 0) p.pooled.spreads[row] = fminf(fast_exp2(centroid.log_spreads * (kLog2E / 2)), kLargestSpread);
         }
         if (!p.summary.keys) return;
-        const Packed rounded = centred.rounded();
+        const Packed rounded = centroid.key.rounded();
         rounded.store(p.summary.keys + row * dim / 2, dim);
-        group.mean_value.rounded().store(p.summary.values + row * dim / 2, dim);
+        centroid.value.rounded().store(p.summary.values + row * dim / 2, dim);
         // The bias makes up for the rounding as the mean query would see it.
-        const float lost = warp_sum(anchor.dot(Channels::of([&](int i) { return centred.at[i] - rounded.at(i); })));
-        if (lane() == 0) p.summary.bias[row] = bias + lost;
+        const float lost = warp_sum(anchor.dot(Channels::of([&](int i) { return centroid.key.at[i] - rounded.at(i); })));
+        if (lane() == 0) p.summary.bias[row] = centroid.bias + lost;
     }
 };
 

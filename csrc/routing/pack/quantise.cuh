@@ -77,6 +77,20 @@ DEVICE float quantise_pair(float (&rows)[2][8 * kPieces], Store store) {
     return of_own_row(units);
 }
 
+// The same for queries, which it centres and balances first.
+template <class Store>
+DEVICE float quantise_queries(const RowPair& rows, const Profile& profile, Store store) {
+    float balanced[2][8 * kPieces];
+    repeat<kPieces>([&](int piece) {
+        const Piece mean = Piece::load(profile.query_mean, piece), balance = Piece::load(profile.balance, piece);
+        repeat<16>([&](int i) { balanced[i % 2][8 * piece + i / 2] = (rows.at(i % 2, piece, i / 2) - mean.at[i / 2]) * balance.at[i / 2]; });
+    });
+    return quantise_pair(balanced, store);
+}
+
+// `QueryTerms::scale` from a query's unit. Each side's rotation has lengthened it by √kWidth.
+DEVICE float scale_of_query(const Layer& layer, float unit) { return is_finite(unit) ? unit * (layer.scale * (kLog2E / kWidth)) : 0; }
+
 // Which of its tile's quarters a warp's slots are.
 DEVICE uint32_t quarter() { return warp() % 4; }
 

@@ -33,6 +33,9 @@ pub struct TailTerms {
     pub bias: Tensor,
     pub covariance: Tensor,
     pub covariance_terms: Tensor,
+    pub cuts: u64,
+    pub cut_words: u32,
+    pub first_block_centroid: u32,
     pub group_log2: u32,
 }
 #[repr(C)]
@@ -82,6 +85,13 @@ pub struct Partials {
 }
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]
+pub struct TileQueue {
+    pub tiles: u64,
+    pub lengths: u64,
+    pub count: u32,
+}
+#[repr(C)]
+#[derive(Debug, Default, Copy, Clone)]
 pub struct AttentionParams {
     pub q: Tensor,
     pub k: Tensor,
@@ -99,6 +109,7 @@ pub struct AttentionParams {
     pub tile_rows: u32,
     pub long_items: u32,
     pub first_long_item: u32,
+    pub queue: TileQueue,
     pub key_lengths: u64,
     pub key_mask: KeyMask,
     pub profiles: u64,

@@ -10,10 +10,11 @@ pub struct Pooled {
     pub queries: u64,
     pub keys: u64,
     pub bias: u64,
-    pub log_spreads: u64,
+    pub spreads: u64,
     pub own_logits: u64,
     pub key_slots: u64,
     pub run: u32,
+    pub parts: u32,
     pub weighs_error: u32,
 }
 #[repr(C)]
@@ -28,6 +29,8 @@ pub struct Summary {
     pub covariance_terms: u64,
     pub group: u32,
     pub tilted: u32,
+    pub centroids: u32,
+    pub first_block_centroid: u32,
 }
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]

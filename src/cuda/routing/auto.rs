@@ -5,6 +5,8 @@
 use super::job::{Job, zeros};
 use super::pack::width;
 use super::pool::Means;
+use super::quantised::TILE_SLOTS;
+use super::tail::{Centroids, TailStatistics};
 use crate::cuda::device::Cuda;
 use crate::cuda::kernel::Kernel;
 use crate::cuda::params::auto::AutoParams;
@@ -26,18 +28,18 @@ const PROBE_ROWS: usize = 16;
 const PROBE_WARPS: usize = 4;
 const SLAB: usize = 64;
 const PARTIAL_BYTES: usize = 144;
-/// The blocks of keys whose centroids fill a tile.
-const TAIL_TILE_BLOCKS: usize = 16;
+/// The blocks of keys whose leaves' centroids fill a tile.
+const NODE_BLOCKS: usize = 16;
+
+/// As in csrc/routing/pack/parts.cuh.
+const BYTE_RECORDS_PER_PART: usize = 2;
 
 /// Routing reads q and k twice and takes ten launches. With fewer queries or keys, dense attention is done sooner.
 const LEAST_QUERIES: usize = 1024;
 const LEAST_KEYS: usize = 2048;
 
-/// Sampled queries for each batch item, which put the error within about 6%.
+/// Sampled queries for each batch item, which put the error within about 6%. A head has a multiple of [`PROBE_ROWS`].
 const PROBES: usize = 256;
-/// In 8 bits, one warp takes about so many tiles of keys for its probes, but leaves no more records than this.
-const TILES_PER_PART: usize = 4;
-const MOST_PARTS: usize = 64;
 
 pub struct Chooser {
     rank: Kernel,
@@ -53,9 +55,15 @@ pub struct ChooserScratch {
     pub histograms: Buffer<u32, Cuda>,
     strip_histograms: Buffer<u32, Cuda>,
     ranks: Buffer<u16, Cuda>,
+    closing_errors: Buffer<u16, Cuda>,
     partials: Buffer<u8, Cuda>,
+    tails: Buffer<u8, Cuda>,
     lowest_ranks: Buffer<u32, Cuda>,
     errors: Buffer<f32, Cuda>,
+}
+
+fn budget_of(job: &Job) -> Option<Budget> {
+    job.call.budget.or(job.spec.method().auto_budget())
 }
 
 /// Whether a call is `auto`'s, and goes straight to dense attention at full precision.
@@ -71,53 +79,60 @@ pub fn is_plainly_dense(Job { spec, call, .. }: &Job) -> bool {
     shape.queries == 0 || shape.keys == 0 || (may_be_full && cannot_gain)
 }
 
-impl Spec {
-    /// The queries that share their exact keys. Hopper's loop takes 128 at once, so `auto` then keeps the same blocks
-    /// in each pair of the mask's rows.
-    pub(in crate::cuda) fn query_block(&self, device: &Cuda) -> usize {
-        let is_free = self.method().auto_budget().is_some() && !self.method().keeps_block;
-        if is_free && device.has_hopper_loop() && self.shape().head_dim <= 128 { 128 } else { self.block() }
-    }
-}
-
 /// How the work of one head divides. The batch has no say, so that it cannot change an item's result.
 struct Division {
     strips: usize,
     probes: usize,
-    /// A probe's records in 8 bits, of one rung's tail, and in all.
-    parts: usize,
-    tail_tiles: usize,
+    /// A probe's records from the packing pass, and of one rung's tail.
     records: usize,
+    tail_tiles: usize,
 }
 
 impl Division {
-    fn of(device: &Cuda, spec: &Spec) -> Self {
+    /// That of a call. Given a density, no promise rests on the estimate, so the probes are rounded down.
+    fn of(job: &Job) -> Self {
+        Self::new(job.device, job.spec, matches!(budget_of(job), Some(Budget::Error(_))))
+    }
+
+    fn new(device: &Cuda, spec: &Spec, rounds_up: bool) -> Self {
         let ([_, heads, _, key_blocks], queries) = (spec.mask_shape(), spec.shape().queries);
-        let groups = PROBES.div_ceil(heads).min(queries).div_ceil(PROBE_ROWS).max(1);
-        let parts =
-            if spec.may_use_int8(device) { key_blocks.div_ceil(TILES_PER_PART).min(MOST_PARTS) } else { 0 };
-        let tail_tiles = key_blocks.div_ceil(TAIL_TILE_BLOCKS);
+        let each = PROBES.div_ceil(heads);
+        let groups = if rounds_up { each.div_ceil(PROBE_ROWS) } else { each / PROBE_ROWS };
+        let groups = groups.min(queries.div_ceil(PROBE_ROWS)).max(1);
+        let in_bytes =
+            if spec.may_use_int8(device) { BYTE_RECORDS_PER_PART * TailStatistics::parts(spec) } else { 0 };
+        let tail_tiles = Centroids::of(spec).count.div_ceil(TILE_SLOTS);
         Self {
             strips: queries.div_ceil(STRIP_SLOTS),
             probes: groups * PROBE_ROWS,
-            parts,
+            records: key_blocks + in_bytes,
             tail_tiles,
-            records: key_blocks + parts + 1 + (RUNGS - 1) * tail_tiles,
         }
     }
 }
 
+/// Beside the tails of some rungs comes the first-order term.
+fn tail_records(rungs: usize, tail_tiles: usize) -> usize {
+    1 + rungs * tail_tiles
+}
+
 impl ChooserScratch {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
-        let ([batch, heads, ..], Division { strips, probes, records, .. }) =
-            (spec.mask_shape(), Division::of(device, spec));
+        let ([batch, heads, query_blocks, key_blocks], Division { strips, probes, records, tail_tiles }) =
+            (spec.mask_shape(), Division::new(device, spec, true));
         let slabs = spec.shape().head_dim.div_ceil(SLAB);
+        let pairs = [batch, heads, query_blocks, key_blocks.next_multiple_of(NODE_BLOCKS)];
         Ok(Self {
             means: Means::new(device, spec)?,
             histograms: zeros(device, &[batch, RANKS])?,
             strip_histograms: zeros(device, &[batch, heads, strips, RANKS])?,
-            ranks: zeros(device, &spec.mask_shape())?,
+            ranks: zeros(device, &pairs)?,
+            closing_errors: zeros(device, &pairs)?,
             partials: zeros(device, &[batch, heads, probes, records, slabs, PARTIAL_BYTES])?,
+            tails: zeros(
+                device,
+                &[batch, heads, probes, tail_records(RUNGS - 1, tail_tiles), slabs, PARTIAL_BYTES],
+            )?,
             lowest_ranks: zeros(device, &[batch, RUNGS])?,
             errors: zeros(device, &[batch, 1 + 2 * RUNGS, heads, probes])?,
         })
@@ -125,15 +140,16 @@ impl ChooserScratch {
 
     /// For the packing pass.
     pub fn probes(&self, job: &Job) -> Probes {
-        let Division { probes, records, .. } = Division::of(job.device, job.spec);
+        let Division { probes, records, .. } = Division::of(job);
         Probes { partials: self.partials.address(), count: probes as u32, records: records as u32 }
     }
 
     pub fn size_in_bytes(&self) -> usize {
         let counts =
             [&self.histograms, &self.strip_histograms, &self.lowest_ranks].map(Buffer::size_in_bytes);
-        let probes = self.partials.size_in_bytes() + self.errors.size_in_bytes();
-        self.means.size_in_bytes() + self.ranks.size_in_bytes() + counts.iter().sum::<usize>() + probes
+        let probes = self.partials.size_in_bytes() + self.tails.size_in_bytes() + self.errors.size_in_bytes();
+        let ranks = self.ranks.size_in_bytes() + self.closing_errors.size_in_bytes();
+        self.means.size_in_bytes() + ranks + counts.iter().sum::<usize>() + probes
     }
 }
 
@@ -148,7 +164,7 @@ impl Chooser {
         Ok(Self {
             rank: device.kernel(&format!("rank_blocks_{}", width(spec)), "rank_blocks")?,
             probe: device.kernel(&format!("probe_{}", spec.dtype), "probe")?,
-            measure: device.kernel("choose", "measure_errors")?,
+            measure: device.kernel("measure_errors", "measure_errors")?,
             choose: device.kernel("choose", "choose_blocks")?,
             keep_every_block: device.kernel("choose", "keep_every_block")?,
         })
@@ -160,9 +176,8 @@ impl Chooser {
     /// The job's plan sized `scratch`, whose histograms have been cleared. The pass with `pack` has pooled and probed into
     /// it, and has packed for attention.
     pub unsafe fn choose(&self, job: &Job, pack: PackParams, scratch: &mut ChooserScratch) -> Result<()> {
-        let (spec, Division { strips, probes, parts, tail_tiles, .. }) =
-            (job.spec, Division::of(job.device, job.spec));
-        let (density, max_error) = match job.call.budget.or(spec.method().auto_budget()) {
+        let (spec, Division { strips, probes, tail_tiles, .. }) = (job.spec, Division::of(job));
+        let (density, max_error) = match budget_of(job) {
             Some(Budget::Density(density)) => (density, 0.0),
             Some(Budget::Error(error)) => {
                 (0.0, (error.powi(2) - rounding_error(spec.dtype).powi(2)).max(0.0).sqrt())
@@ -171,19 +186,23 @@ impl Chooser {
         };
         let params = AutoParams {
             ranks: scratch.ranks.address(),
+            closing_errors: scratch.closing_errors.address(),
             histograms: scratch.histograms.address(),
             strip_histograms: scratch.strip_histograms.address(),
             lowest_ranks: scratch.lowest_ranks.address(),
             errors: scratch.errors.address(),
-            parts: parts as u32,
+            tails: Probes {
+                partials: scratch.tails.address(),
+                count: probes as u32,
+                records: tail_records(RUNGS - 1, tail_tiles) as u32,
+            },
             density,
             max_error: max_error as f32,
             ..routing_params(job, pack)
         };
         let heads = spec.shape().batch * spec.shape().heads;
-        // A density is one rung. Beside the rungs' tails comes the first-order term.
-        let tails = 1 + if density > 0.0 { 1 } else { RUNGS - 1 } * tail_tiles;
-        let probe_blocks = parts.div_ceil(PROBE_WARPS) + tails.div_ceil(PROBE_WARPS);
+        let rungs = if density > 0.0 { 1 } else { RUNGS - 1 };
+        let probe_blocks = tail_records(rungs, tail_tiles).div_ceil(PROBE_WARPS);
         let launches = [
             (&self.rank, [heads * strips, 1, 1]),
             (&self.probe, [heads * probes / PROBE_ROWS, probe_blocks, 1]),
@@ -206,7 +225,7 @@ impl Chooser {
         if !keep_order {
             (params.query_order, params.key_order) = (job.routing.query_order, job.routing.key_order);
         }
-        let (shape, strips) = (job.spec.shape(), Division::of(job.device, job.spec).strips.max(1));
+        let (shape, strips) = (job.spec.shape(), Division::of(job).strips.max(1));
         // SAFETY: the routing was made for this spec, and each block writes only its own share of a head.
         unsafe {
             job.device.launch(&self.keep_every_block, [shape.batch * shape.heads, strips, 1], &[&params])

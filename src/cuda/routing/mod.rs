@@ -135,7 +135,7 @@ impl Router {
         scratch: &mut RouterScratch,
         params: &mut AttentionParams,
     ) -> Result<()> {
-        scratch.packed.lend_to(job.spec, params);
+        scratch.packed.lend_to(job, params);
         let is_due = attention_needs_packing(job.spec) && !packs_while_routing(job);
         let Some(packer) = self.packer.as_ref().filter(|_| is_due) else { return Ok(()) };
         // SAFETY: the caller's duties are the same, and the profiles are written first.

@@ -2,7 +2,7 @@
 
 use super::job::{Job, zeros};
 use super::quantised::QuantisedHeads;
-use super::tail::TailStatistics;
+use super::tail::{Centroids, TailStatistics};
 use crate::cuda::device::Cuda;
 use crate::cuda::kernel::Kernel;
 use crate::cuda::params::attention::AttentionParams;
@@ -61,9 +61,9 @@ impl Packed {
     }
 
     /// Points the attention kernel here.
-    pub fn lend_to(&self, spec: &Spec, params: &mut AttentionParams) {
+    pub fn lend_to(&self, job: &Job, params: &mut AttentionParams) {
         params.profiles = self.profiles.address();
-        params.tail = self.tail.terms(spec);
+        params.tail = self.tail.terms(job.spec, job.routing);
         (params.quantised, params.quantised_text) = (self.quantised.params(), self.quantised_text.params());
     }
 }
@@ -112,11 +112,7 @@ impl Packer {
         }
         if let Some(kernel) = &self.finish_tail {
             let matrix = if params.summary.moments == 0 { 0 } else { width(spec) / WARPS };
-            let centroids = if spec.may_use_int8(job.device) {
-                shape.keys.div_ceil(params.summary.group as usize)
-            } else {
-                0
-            };
+            let centroids = if spec.may_use_int8(job.device) { Centroids::of(spec).count } else { 0 };
             let grid = [shape.batch * shape.kv_heads, matrix + centroids.div_ceil(BLOCK_SLOTS), 1];
             // SAFETY: it reads what the pass has just written, and each block writes its own rows.
             unsafe { job.device.launch(kernel, if shape.keys == 0 { [0; 3] } else { grid }, &[&params])? };

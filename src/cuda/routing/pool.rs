@@ -3,6 +3,7 @@
 use half::bf16;
 
 use super::job::zeros;
+use super::tail::Centroids;
 use crate::cuda::device::Cuda;
 use crate::cuda::params::pack::Pooled;
 use crate::error::Result;
@@ -15,23 +16,30 @@ pub struct Means {
     queries: Buffer<bf16, Cuda>,
     keys: Buffer<bf16, Cuda>,
     bias: Buffer<f32, Cuda>,
-    log_spreads: Buffer<f32, Cuda>,
+    spreads: Buffer<f32, Cuda>,
     own_logits: Buffer<f32, Cuda>,
     key_slots: Buffer<u32, Cuda>,
 }
 
+/// The ranks of `auto` are so coarse that the high part of a mean suffices.
+fn parts(spec: &Spec) -> usize {
+    if spec.method().auto_budget().is_some() { 1 } else { 2 }
+}
+
 impl Means {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
-        let [queries, keys] = [spec.shape().query_shape(), spec.shape().key_shape()]
-            .map(|[batch, heads, tokens, _]| batch * heads * tokens.div_ceil(spec.pooled_run()));
         let (shape, is_auto) = (spec.shape(), spec.method().auto_budget().is_some());
+        let key_rows =
+            if is_auto { Centroids::of(spec).count } else { shape.keys.div_ceil(spec.pooled_run()) };
+        let queries = shape.batch * shape.heads * shape.queries.div_ceil(spec.pooled_run());
+        let keys = shape.batch * shape.kv_heads * key_rows;
         let (dim, own_keys) =
             (shape.head_dim, if is_auto && shape.queries == shape.keys { shape.keys } else { 0 });
         Ok(Self {
-            queries: zeros(device, &[queries, 2, dim])?,
-            keys: zeros(device, &[keys, 2, dim])?,
+            queries: zeros(device, &[queries, parts(spec), dim])?,
+            keys: zeros(device, &[keys, parts(spec), dim])?,
             bias: zeros(device, &[keys])?,
-            log_spreads: zeros(device, &[if is_auto { keys } else { 0 }])?,
+            spreads: zeros(device, &[if is_auto { keys } else { 0 }])?,
             own_logits: zeros(device, &[shape.batch, shape.heads, own_keys])?,
             key_slots: zeros(device, &[shape.batch, shape.kv_heads, own_keys])?,
         })
@@ -39,7 +47,7 @@ impl Means {
 
     pub fn size_in_bytes(&self) -> usize {
         let floats: usize =
-            [&self.bias, &self.log_spreads, &self.own_logits].map(Buffer::size_in_bytes).iter().sum();
+            [&self.bias, &self.spreads, &self.own_logits].map(Buffer::size_in_bytes).iter().sum();
         self.queries.size_in_bytes() + self.keys.size_in_bytes() + floats + self.key_slots.size_in_bytes()
     }
 
@@ -48,10 +56,11 @@ impl Means {
             queries: self.queries.address(),
             keys: self.keys.address(),
             bias: self.bias.address(),
-            log_spreads: self.log_spreads.address(),
+            spreads: self.spreads.address(),
             own_logits: self.own_logits.address(),
             key_slots: self.key_slots.address(),
             run: spec.pooled_run() as u32,
+            parts: parts(spec) as u32,
             weighs_error: matches!(
                 spec.method().selection,
                 Selection::TopK(Score::TailError, _) | Selection::Auto(_)

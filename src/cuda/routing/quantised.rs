@@ -2,13 +2,14 @@
 
 use super::job::zeros;
 use super::pack::width;
+use super::tail::Centroids;
 use crate::cuda::device::Cuda;
 use crate::cuda::params::quantised::Quantised;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::spec::{Pattern, Spec};
 
-const TILE_SLOTS: usize = 64;
+pub const TILE_SLOTS: usize = 64;
 /// What a tile holds beside the bytes of its keys and values.
 const TILE_TERMS_BYTES: usize = 1024;
 
@@ -25,13 +26,9 @@ pub struct QuantisedHeads {
 
 impl QuantisedHeads {
     pub fn of_layer(device: &Cuda, spec: &Spec) -> Result<Self> {
-        let keys = spec.shape().keys;
-        let (centroids, matrix) = match spec.tail_group() {
-            Some(group) => {
-                (keys.div_ceil(group), if spec.method().tail.has_first_order() { width(spec) } else { 0 })
-            }
-            None => (0, 0),
-        };
+        let (keys, centroids) = (spec.shape().keys, Centroids::of(spec).count);
+        let matrix =
+            if spec.tail_group().is_some() && spec.method().tail.has_first_order() { width(spec) } else { 0 };
         Self::new(device, spec, spec.shape().queries, [keys, centroids, matrix])
     }
 

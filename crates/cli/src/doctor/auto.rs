@@ -1,6 +1,6 @@
 //! Hard problems for `auto`.
 
-use dit_kernels::{Grid, Method, Precision};
+use dit_kernels::{Grid, Method, Order, Precision, Shape};
 
 use super::data::Data;
 use super::hard::{Trials, cross};
@@ -27,6 +27,24 @@ pub fn at_a_density() -> Trials {
     let in_bytes = Method::auto_at_density(1.0).with_precision(Precision::Int8);
     trials
         .extend([24, 128].map(|dim| ("keeping everything in 8 bits", cross(64, 600, dim, in_bytes.clone()))));
+    trials
+}
+
+/// With so few exact blocks, most nodes have one centroid for each block.
+pub fn long_tails() -> Trials {
+    let sparser = |precision| Method::auto_at_density(0.03).with_precision(precision);
+    let widths =
+        [(16, Precision::Int8), (56, Precision::Full), (72, Precision::Int8), (136, Precision::Full)];
+    let mut trials = Vec::from_iter(widths.map(|(dim, precision)| {
+        let trial = cross(70, 8300, dim, sparser(precision).with_order(Order::Given));
+        let key_lengths = vec![if dim < 64 { 6150 } else { 3100 }];
+        ("closed nodes", Trial { masks_keys: dim < 64, key_lengths, ..trial })
+    }));
+    let shape = Shape::new([1, 12, 300, 8]).with_keys(8200).with_kv_heads(1);
+    trials.push((
+        "rows of many lengths",
+        Trial { data: Some(Data::Peaked), ..Trial::new(shape, sparser(Precision::Auto)) },
+    ));
     trials
 }
 
@@ -69,7 +87,8 @@ pub fn within_an_error() -> Trials {
     vec![
         ("dense over few keys", cross(1100, 77, 8, Method::auto(0.02))),
         ("dense for few queries", cross(5, 2100, 8, Method::auto(0.02))),
-        ("a loose budget", trial(0.1, Precision::Int8)),
+        // Above a density of 1/2 this error falls so steeply that the line between two rungs overstates it threefold.
+        ("a loose budget", trial(0.25, Precision::Int8)),
         ("a tight budget", trial(0.03, Precision::Int8)),
         (
             "a precision of its own choice",

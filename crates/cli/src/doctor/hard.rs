@@ -81,6 +81,7 @@ pub fn groups() -> Result<Vec<Group>> {
     }
     groups.extend([
         group("auto at a density", auto::at_a_density()),
+        group("auto over long tails", auto::long_tails()),
         group("auto on hard inputs", auto::hard_inputs()),
         group("auto's choice of blocks", auto::choices()),
         group("auto within an error", auto::within_an_error()),

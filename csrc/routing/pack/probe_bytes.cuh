@@ -1,38 +1,40 @@
 // Dense attention in 8 bits for 16 probes, with the roundings of attention/attention_int8.cu.
 #pragma once
 
-#include "../../common/byte_tile.cuh"
-#include "../../common/profile.cuh"
-#include "ladder.cuh"
+#include "../auto/partial.cuh"
+#include "quantise.cuh"
 
-// For one warp, which writes a record. Each operand is used once, so it goes straight to registers.
-template <int kDim>
-DEVICE void probe_in_bytes(const AutoParams& p, const Head& head, uint32_t group, Span tiles, uint32_t record) {
-    using Tile = ByteTile<kDim>;
-    const ProbePair probes(p.pack, head.index, group);
-    const Quantised& from = p.pack.quantised;
-    const auto words = [](const char* bytes) { return reinterpret_cast<const uint32_t*>(bytes); };
+// For one warp, which writes a record. Each operand is used once, so it goes straight to registers. `head` counts through
+// the batch.
+DEVICE void probe_in_bytes(const PackParams& p, uint32_t head, uint32_t group, const Profile& profile, const Tile* tiles, uint32_t count, uint32_t record) {
+    const Layer& layer = p.layer;
+    const ProbePair probes(p, p.probes, head, group);
     const auto matrices = [&](const char* bytes) {
-        return Fragment{{words(bytes)[lane()], words(bytes)[32 + lane()], words(bytes)[64 + lane()], words(bytes)[96 + lane()]}};
+        const uint32_t* words = reinterpret_cast<const uint32_t*>(bytes) + lane();
+        return Fragment{{words[0], words[32], words[64], words[96]}};
     };
-    Fragment queries[kDim / 32];
-    float scales[2], reference[2] = {kNoLogit, kNoLogit}, mass[2] = {};
-    repeat<2>([&](int half) {
-        const uint64_t row = uint64_t(head.index) * from.queries_per_head + probes.tokens[half];
-        scales[half] = reinterpret_cast<const QueryTerms*>(from.query_terms)[row].scale;
-        repeat<kDim / 16>([&](int i) { queries[i / 2].pairs[i % 2 * 2 + half] = words(from.queries + row * kDim)[4 * i + lane() % 4]; });
-    });
+    // Other blocks round the queries, and may not have yet. A lane gets eight adjacent channels, so it takes the same of the keys.
+    const uint32_t token = __shfl_sync(kAllLanes, lane() % 2 ? probes.tokens[1] : probes.tokens[0], own_row() % 8 * 4 + own_row() / 8);
+    const RowPair rows({row_of<char>(layer.q, head / layer.heads, head % layer.heads, 0), layer.q.token_stride, token, kAllLanes}, layer.head_dim);
+    Fragment queries[kPieces];
+    const float scale = scale_of_query(layer, quantise_queries(rows, profile, [&](int half, int piece, uint2 bytes) {
+        queries[piece].pairs[half] = bytes.x, queries[piece].pairs[2 + half] = bytes.y;
+    }));
+    const float scales[2] = {__shfl_sync(kAllLanes, scale, row_in(0)), __shfl_sync(kAllLanes, scale, row_in(1))};
+    const uint32_t in_matrices = lane() % 4 / 2 * 128 + lane() / 4 * 16 + lane() % 2 * 8;
 
-    Accumulator<1, kDim> out = {};
+    float reference[2] = {kNoLogit, kNoLogit}, mass[2] = {};
+    Accumulator<1, kWidth> out = {};
 #pragma unroll 1
-    for (uint32_t index = tiles.start; index < tiles.end; ++index) {
-        const Tile& tile = reinterpret_cast<const Tile*>(from.tiles)[uint64_t(head.kv_head) * from.tiles_per_head + index];
+    for (uint32_t index = 0; index < count; ++index) {
+        const Tile& tile = tiles[index];
         float logits[2][4][4], level[2] = {kNoLogit, kNoLogit}, decay[2], weight[2];
         repeat<4>([&](int quarter) {
             int32_t sums[2][4] = {};
-            repeat<kDim / 32>([&](int step) {
-                const Fragment keys = matrices(tile.keys[quarter].bytes + step * 512);
-                repeat<2>([&](int i) { mma_signed(sums[i], queries[step], keys.pairs + 2 * i, sums[i]); });
+            repeat<2 * kPieces>([&](int i) {
+                const uint2 keys = *reinterpret_cast<const uint2*>(tile.keys[quarter].bytes + i * 256 + in_matrices);
+                const uint32_t pairs[2] = {keys.x, keys.y};
+                mma_signed(sums[i % 2], queries[i / 2], pairs, sums[i % 2]);
             });
             repeat<8>([&](int i) {
                 const int half = i / 4, key = i % 4, slot = lane() % 4 * 4 + key;
@@ -57,9 +59,9 @@ DEVICE void probe_in_bytes(const AutoParams& p, const Head& head, uint32_t group
             mass[half] = mass[half] * decay[half] + weight[half] * counted;
             weight[half] *= tile.values[1].summary.unit;
         });
-        repeat<kDim / 8>([&](int group) {
-            Fragment values = matrices(tile.values[group / (kDim / 32)].bytes + group % (kDim / 32) * 512);
-            repeat<4>([&](int i) { values.pairs[i] ^= from.value_flip; });
+        repeat<kWidth / 8>([&](int group) {
+            Fragment values = matrices(tile.values[group / (kWidth / 32)].bytes + group % (kWidth / 32) * 512);
+            repeat<4>([&](int i) { values.pairs[i] ^= p.quantised.value_flip; });
             int32_t sums[4] = {};
             repeat<2>([&](int step) { mma_unsigned(sums, weights[step], values.pairs + 2 * step, sums); });
             repeat<4>([&](int i) {
@@ -69,15 +71,15 @@ DEVICE void probe_in_bytes(const AutoParams& p, const Head& head, uint32_t group
         });
     }
 
-    const float2* gains = reinterpret_cast<const float2*>(Profile::of(p.pack.profiles, head.kv_head).value_gain) + lane() % 4;
-    repeat<kDim / 8>([&](int group) {
+    const float2* gains = reinterpret_cast<const float2*>(profile.value_gain) + lane() % 4;
+    repeat<kWidth / 8>([&](int group) {
         const float2 gain = gains[4 * group], units = {__fdividef(1, gain.x), __fdividef(1, gain.y)};
         repeat<2>([&](int half) { out.at[0][group][half][0] *= units.x, out.at[0][group][half][1] *= units.y; });
     });
     repeat<2>([&](int half) {
         const float total = row_sum(mass[half]);
-        repeat<kDim / kSlab>([&](int slab) {
-            Partial& partial = probes.partials[half][record * (kDim / kSlab) + slab];
+        repeat<kWidth / kSlab>([&](int slab) {
+            Partial& partial = probes.partials[half][record * (kWidth / kSlab) + slab];
             uint32_t own[8];
             partial.start(reference[half] + fast_log2(total), total, [&](int i) { return out.at[0][8 * slab + i / 2][half][i % 2]; }, own);
             repeat<8>([&](int i) { partial.pairs[4 * i + lane() % 4] = own[i]; });
