@@ -228,7 +228,8 @@ fn bank_conflicts() -> Result<String> {
         "bank_conflicts",
     ];
     let printed = output(Command::new(env!("CARGO")).args(test).current_dir(workspace()))?;
-    let line = printed.lines().find(|line| line.starts_with("Bank conflicts"));
+    // The dot of a test that ended sooner may start the line.
+    let line = printed.lines().find_map(|line| Some(&line[line.find("Bank conflicts")?..]));
     Ok(line.context("the test of bank conflicts printed no count")?.into())
 }
 
