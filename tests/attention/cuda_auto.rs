@@ -171,6 +171,25 @@ fn the_estimate_is_right_at_every_width_and_precision() {
     }
 }
 
+/// As in a large model, a head has one warp of probes. Centroids lack the keys' mean, which the probes have to add again.
+#[test]
+fn the_estimate_is_right_with_many_heads_and_a_mean_key() {
+    let case = Case::new(Shape::new([2, 12, 16, 24]).with_keys(400).with_kv_heads(2), DType::F16, 7);
+    let k = case.rounded(&map(&case.k, |[.., channel], k| k + (channel % 7) as f64 - 3.0));
+    // Probes drop all pairs that tie at the threshold, so the ranks are spread out.
+    let v = case.rounded(&map(&case.v, |[_, head, key, _], v| v * 1.3f64.powi((key / 64 + 3 * head) as i32)));
+    // Two blocks have no keys, and so the lowest rank.
+    let key_mask = Some(Tensor::from_fn([1, 1, 1, 400], |[.., key]| (key >= 128).into()));
+    let method = Method::auto_at_density(0.3).with_order(Order::Given).with_precision(Precision::Full);
+    let case = Case { k, v, key_mask, ..case.method(method) };
+    let (dense, found) = (case.method(Method::dense()).run(&Cpu::new()).o, case.run(&gpu()));
+    for (item, estimate) in found.routing.estimated_errors().into_iter().enumerate() {
+        let of_item = |x: &Tensor| Tensor::from_fn([1, 12, 16, 24], |[_, h, t, c]| x.row(item, h, t)[c]);
+        let error = relative_l1(&of_item(&found.o), &of_item(&dense));
+        assert!((0.97..1.08).contains(&(estimate / error)), "{estimate} for {error}");
+    }
+}
+
 #[test]
 fn a_density_is_shared_among_heads_and_met_exactly() {
     let case = Case::new(Shape::new([1, 2, 1088, 16]).with_keys(512), DType::F16, 1)

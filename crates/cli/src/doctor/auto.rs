@@ -23,6 +23,12 @@ pub fn at_a_density() -> Trials {
         let trial = Trial { masks_keys: true, ..cross(70, 400, dim, sparse(Precision::Auto)) };
         trials.push(("every width", trial));
     }
+    // As in a large model, each head then has one warp of probes.
+    let many_heads = Shape::new([1, 12, 16, 16]).with_keys(400).with_kv_heads(1);
+    trials.push((
+        "many heads",
+        Trial { data: Some(Data::Peaked), ..Trial::new(many_heads, sparse(Precision::Full)) },
+    ));
     // The estimate is then that of the 8 bits alone.
     let in_bytes = Method::auto_at_density(1.0).with_precision(Precision::Int8);
     trials
