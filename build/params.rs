@@ -21,15 +21,17 @@ impl ParseCallbacks for PlainData {
 
 /// A `use` line for each struct that a header takes from one that it includes.
 fn imports(header: &str) -> Result<String> {
-    let mut lines = String::new();
+    let mut lines = Vec::new();
     for other in header.lines().filter_map(|line| line.strip_prefix("#include \"")?.strip_suffix(".h\"")) {
         let text = fs::read_to_string(format!("csrc/common/params/{other}.h"))?;
         let declared = text.lines().filter_map(|line| line.strip_prefix("struct ")?.strip_suffix(" {"));
         for name in declared.filter(|name| header.contains(&format!("    struct {name} "))) {
-            lines += &format!("\nuse super::{other}::{name};");
+            lines.push(format!("\nuse super::{other}::{name};"));
         }
     }
-    Ok(if lines.is_empty() { lines } else { format!("\n{lines}") })
+    // As rustfmt would.
+    lines.sort();
+    Ok(if lines.is_empty() { String::new() } else { format!("\n{}", lines.concat()) })
 }
 
 pub fn compare() -> Result<()> {
