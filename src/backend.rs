@@ -14,7 +14,8 @@ pub struct RawRouting {
     /// Blocks past an item's key length are 0.
     pub(crate) mask: u64,
     /// For `auto`, u32 `[batch, heads, query blocks, cut words]`: the open nodes, as
-    /// [`Tree::bit`](crate::methods::auto::Tree::bit) numbers them. An exact block is open too.
+    /// [`Tree::bit`](crate::methods::auto::Tree::bit) numbers them. On the CPU an exact block is open too.
+    /// A GPU does not look at its bit.
     pub(crate) cuts: u64,
     /// For `auto`, a [`Verdict`](crate::methods::auto::Verdict) for each batch item.
     pub(crate) verdicts: u64,
