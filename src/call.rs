@@ -41,6 +41,8 @@ pub struct Call {
     pub(crate) patch_text: Option<[RawView; 2]>,
     /// Whether these very inputs are routed and then attended to with one scratch, so that what was packed holds.
     pub(crate) just_routed: bool,
+    /// Whether `auto` starts from the blocks that the routing holds, and measures them on these inputs.
+    pub(crate) checks_routing: bool,
 }
 
 /// The rows to recompute. The batch and head axes broadcast.
@@ -74,6 +76,7 @@ impl<'a, T, D> Inputs<'a, T, D> {
             jitter: None,
             patch_text: None,
             just_routed: false,
+            checks_routing: false,
         };
         Self { call, borrow: PhantomData }
     }

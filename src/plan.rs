@@ -139,6 +139,52 @@ impl<T, D: Device> Plan<T, D> {
         self.attend_checked(inputs, &workspace.routing, outputs, &mut workspace.scratch)
     }
 
+    /// As [`Self::run`], but leaves the routing in `routing`. It is faster than [`Self::route`] followed by
+    /// [`Self::attend`], which each prepare the keys.
+    pub fn run_into<'a>(
+        &self,
+        mut inputs: Inputs<'_, T, D>,
+        routing: &mut Routing<D>,
+        outputs: impl Into<Outputs<'a, T, D>>,
+        workspace: &mut Workspace<D>,
+    ) -> Result<()>
+    where
+        T: 'a,
+    {
+        let outputs = outputs.into();
+        outputs.raw.check(&self.spec, self.device.identity())?;
+        self.check_both(routing, workspace)?;
+        inputs.call.just_routed = true;
+        self.fill(inputs, routing, inputs.call.checks_routing, &mut workspace.scratch)?;
+        self.attend_checked(inputs, routing, outputs, &mut workspace.scratch)
+    }
+
+    /// For `auto`: attends under a routing from earlier inputs, and still keeps the budget.
+    ///
+    /// It measures the routing's order and exact blocks on these inputs, and adds blocks or routes anew if they err
+    /// too much. The routing is left with what was used, and with this call's estimate. An empty one is filled.
+    ///
+    /// # Errors
+    /// [`Error::Incompatible`] for any other method, since only `auto` measures its error.
+    pub fn run_checked<'a>(
+        &self,
+        mut inputs: Inputs<'_, T, D>,
+        routing: &mut Routing<D>,
+        outputs: impl Into<Outputs<'a, T, D>>,
+        workspace: &mut Workspace<D>,
+    ) -> Result<()>
+    where
+        T: 'a,
+    {
+        if self.spec.method().auto_budget().is_none() {
+            return Err(Error::incompatible(
+                "a checked routing needs the method auto, since no other measures its error",
+            ));
+        }
+        inputs.call.checks_routing = routing.filled;
+        self.run_into(inputs, routing, outputs, workspace)
+    }
+
     /// Orders the tokens and selects the blocks and rows.
     pub fn route(
         &self,

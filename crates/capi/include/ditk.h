@@ -25,6 +25,9 @@
 // Attend under the routing as it is.
 #define DITK_REUSE_ALL 2
 
+// For `auto`: measure the routing on this call's input, and add blocks or route anew if the budget needs it.
+#define DITK_REUSE_CHECKED 3
+
 // IEEE single precision. Attention takes it on the CPU only.
 #define DITK_F32 1
 

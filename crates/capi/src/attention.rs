@@ -18,6 +18,8 @@ pub const DITK_REUSE_NOTHING: usize = 0;
 pub const DITK_REUSE_ORDER: usize = 1;
 /// Attend under the routing as it is.
 pub const DITK_REUSE_ALL: usize = 2;
+/// For `auto`: measure the routing on this call's input, and add blocks or route anew if the budget needs it.
+pub const DITK_REUSE_CHECKED: usize = 3;
 
 /// One attention call. Only `q`, `k`, `v` and `out` are needed.
 #[repr(C)]
@@ -81,11 +83,12 @@ impl DitkAttention {
     fn reuse(&self) -> Result<Reuse> {
         match self.reuse {
             DITK_REUSE_NOTHING => Ok(Reuse::Nothing),
-            DITK_REUSE_ORDER | DITK_REUSE_ALL if self.routing.is_null() => {
+            DITK_REUSE_ORDER | DITK_REUSE_ALL | DITK_REUSE_CHECKED if self.routing.is_null() => {
                 Err(Error::value("reuse is set, but the routing is a null pointer"))
             }
             DITK_REUSE_ORDER => Ok(Reuse::Order),
             DITK_REUSE_ALL => Ok(Reuse::All),
+            DITK_REUSE_CHECKED => Ok(Reuse::Checked),
             other => {
                 Err(Error::value(format_args!("reuse is {other}, expected DITK_REUSE_NOTHING or the like")))
             }

@@ -17,6 +17,9 @@ pub enum Reuse {
     Order,
     /// Attend under the routing as it is.
     All,
+    /// For `auto`: measure the routing on this call's input, and add blocks or route anew if the budget needs it.
+    /// A routing that is empty, or was made for another shape or method, is made anew.
+    Checked,
 }
 
 /// The rows that [`Method::rows`](dit_kernels::Method::rows) recomputes.
@@ -177,12 +180,17 @@ impl Call<'_> {
             return Ok(plan.run(inputs, outputs, workspace)?);
         };
         let key = (place, dtype, self.attention.clone());
-        let routing = kept.for_plan(key, (device, plan), reuse != Reuse::Nothing, partial)?;
+        let reused = matches!(reuse, Reuse::Order | Reuse::All);
+        let routing = kept.for_plan(key, (device, plan), reused, partial)?;
         match reuse {
-            Reuse::Nothing => plan.route(inputs, routing, workspace)?,
-            Reuse::Order => plan.reselect(inputs, routing, workspace)?,
-            Reuse::All => {}
+            Reuse::Nothing => plan.run_into(inputs, routing, outputs, workspace)?,
+            Reuse::Checked => plan.run_checked(inputs, routing, outputs, workspace)?,
+            Reuse::Order => {
+                plan.reselect(inputs, routing, workspace)?;
+                plan.attend(inputs, routing, outputs, workspace)?;
+            }
+            Reuse::All => plan.attend(inputs, routing, outputs, workspace)?,
         }
-        Ok(plan.attend(inputs, routing, outputs, workspace)?)
+        Ok(())
     }
 }

@@ -41,8 +41,9 @@ fn reuse_named(name: &str) -> PyResult<Reuse> {
         "nothing" => Ok(Reuse::Nothing),
         "order" => Ok(Reuse::Order),
         "all" => Ok(Reuse::All),
+        "checked" => Ok(Reuse::Checked),
         _ => Err(PyValueError::new_err(format!(
-            "reuse is {name:?}, expected \"nothing\", \"order\" or \"all\""
+            "reuse is {name:?}, expected \"nothing\", \"order\", \"all\" or \"checked\""
         ))),
     }
 }

@@ -40,7 +40,7 @@ static void tensors_and_options(void) {
     CHANGED(method.permutation_length = 64, INVALID_ARGUMENT, "the permutation is a null pointer");
     CHANGED(call.patch_k = &k, INVALID_ARGUMENT, "patch_q is a null pointer");
     CHANGED(call.reuse = DITK_REUSE_ALL, INVALID_ARGUMENT, "the routing is a null pointer");
-    CHANGED(call.reuse = 3, INVALID_ARGUMENT, "reuse is 3");
+    CHANGED(call.reuse = 4, INVALID_ARGUMENT, "reuse is 4");
     CHANGED(call.struct_size = 0, INVALID_ARGUMENT, "the struct_size of the call is 0");
 }
 

@@ -47,7 +47,7 @@ class Options(TypedDict, total=False):
     row_cache: RowCache | None  # Chooses the rows and holds the output, in place of `rows` and `out`.
     row_scores: Any  # float32, shaped like flags: what the cache goes by, in place of drift.
     routing: _native.Routing | None  # Keeps the order and the selection, and says what auto chose.
-    reuse: Literal["nothing", "order", "all"] | None  # How much of the routing is used again.
+    reuse: Literal["nothing", "order", "all", "checked"] | None  # How much of the routing is used again.
 
     out: Any  # Where the output is written. Needed for tensors that are neither PyTorch's nor NumPy's.
     lse: Any  # Where the log-sum-exp is written: float32 [batch, heads, queries].

@@ -33,16 +33,29 @@ def attend_shard(
     query_start: int = 0,
     key_start: int = 0,
     scale: float | None = None,
+    max_error: float | None = None,
+    density: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The output and log-sum-exp of some queries over one shard of the keys, for `merge` to join.
 
     `block_mask` covers the whole sequence, in which these queries begin at `query_start` and these keys at
     `key_start`. Shards may be empty, and may begin or end inside a block.
+
+    `auto` holds each shard's own output to `max_error`, or computes it at `density`.
     """
-    require_splittable(method, ("dense", "mask"))
-    if block_mask is None or method == "dense":
+    require_splittable(method, ("dense", "mask", "auto"))
+    if method != "mask" or block_mask is None or max_error is not None or density is not None:
+        # `attention` refuses an option that the method does not take.
         return attention(
-            query, key, value, method=method, block_mask=block_mask, scale=scale, return_lse=True
+            query,
+            key,
+            value,
+            method=method,
+            block_mask=block_mask,
+            scale=scale,
+            max_error=max_error,
+            density=density,
+            return_lse=True,
         )
     if min(query_start, key_start) < 0 or block not in (64, 128):
         raise ValueError(
