@@ -1,5 +1,5 @@
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Final, final
 
 import numpy as np
@@ -10,6 +10,7 @@ from ._tensors import Loan
 __all__ = [
     "VERSION",
     "Checkpoint",
+    "FirstUse",
     "Layer",
     "Routing",
     "RowPicker",
@@ -22,6 +23,7 @@ __all__ = [
     "decompress_file",
     "encode_indexed",
     "merge",
+    "run_command",
 ]
 
 VERSION: Final[str]
@@ -30,6 +32,13 @@ VERSION: Final[str]
 class Layer:
     def __new__(cls, method: str, options: Mapping[str, object]) -> Layer: ...
     def needs_grid(self, head_dim: int) -> bool: ...
+
+@final
+class FirstUse:
+    def __new__(cls, gpu: int, is_bf16: bool, head_dim: int, layer: Layer, chosen_rows: bool) -> FirstUse: ...
+    def circumstances(self) -> str: ...
+    def load(self) -> None: ...
+    def check(self) -> None: ...
 
 @final
 class Routing:
@@ -87,6 +96,9 @@ def attend(
 ) -> None: ...
 def merge(loan: Loan) -> None: ...
 def check() -> None: ...
+def run_command(
+    words: Sequence[str], examine: Callable[[str], Iterable[tuple[str, str, str, float]]]
+) -> int: ...
 def clear_cache() -> None: ...
 def compress_file(
     source: str | os.PathLike[str],
