@@ -61,5 +61,12 @@ def test_a_switched_model_keeps_autos_routing(monkeypatch):
     monkeypatch.setattr(_sparsity, "attention", lambda *a, **k: (seen.append(k), attention(*a, **k))[1])
     enable(case.model, max_error=0.05, route_every=2)
     denoise(case, 3)
+    first, later = [None] * 2 + ["checked"] * 2, ["checked"] * 4
+    assert [call.get("reuse") for call in seen] == first + later + first
+    assert [call["routing"] for call in seen] == [call["routing"] for call in seen[:2]] * 6
+
+    seen.clear()
+    enable(case.model, max_error=0.05, route_every=2, reuse="all")
+    denoise(case, 3)
     assert [call.get("reuse") for call in seen] == [None] * 4 + ["all"] * 4 + [None] * 4
     assert [call["routing"] for call in seen[:4]] == [call["routing"] for call in seen[4:8]]

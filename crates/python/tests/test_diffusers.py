@@ -224,8 +224,8 @@ def test_what_cannot_work_is_refused_and_leaves_the_model_usable():
     with pytest.raises(ValueError, match="row by row"):
         case(img_ids=case.inputs["img_ids"][torch.randperm(660)])
     with pytest.warns(UserWarning, match="a mask that differs between queries"):
-        mask = {"attention_mask": torch.ones(700, 700, dtype=torch.bool)}
-        assert_same(case(joint_attention_kwargs=mask), stock)
+        mask = {"attention_mask": torch.ones(700, 700, dtype=torch.bool).tril()}
+        assert_differs(case(joint_attention_kwargs=mask), stock)
     with pytest.raises(RuntimeError, match="not its forward method"):
         case.model.forward(**case.inputs, timestep=torch.ones(2))
     disable(case.model)

@@ -165,7 +165,7 @@ MODELS = {
     vace: (3, {CROSS: 3}),
     qwen: (2, {}),
     z_image: (3, {}),
-    hunyuan: (2, {"a mask that differs between queries or heads": 1}),
+    hunyuan: (2, {"a short sequence": 1}),
     ltx: (2, {CROSS: 2}),
     cogvideox: (2, {}),
     sd3: (3, {}),

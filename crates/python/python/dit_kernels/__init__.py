@@ -2,11 +2,12 @@
 
 >>> import numpy as np
 >>> q = np.ones((1, 2, 512, 64), np.float32)
->>> attention(q, q, q, method="pisa", density=0.125).shape
+>>> attention(q, q, q, max_error=0.02).shape
 (1, 2, 512, 64)
 
-`sdpa` replaces PyTorch's attention in any model, `dit_kernels.diffusers` switches a pipeline,
-`dit_kernels.ring` splits the keys among devices, and `dit_kernels.ecf8` keeps weights compressed.
+`enable` switches all attention in a process, `sdpa` that of one thread, and `dit_kernels.diffusers` that of
+a pipeline. `dit_kernels.compat` has the functions of FlashAttention and SageAttention, `dit_kernels.ring`
+splits the keys among devices, and `dit_kernels.ecf8` keeps weights compressed.
 """
 
 import importlib
@@ -18,6 +19,7 @@ from ._attention import Options, attention, merge
 from ._imports import after_import
 from ._kernels import RowCache
 from ._native import VERSION, Routing, check, clear_cache
+from ._process import enable
 from ._sdpa import sdpa, why_stock
 from ._tally import Tally
 
@@ -30,6 +32,7 @@ __all__ = [
     "check",
     "clear_cache",
     "ecf8",
+    "enable",
     "merge",
     "ring",
     "sdpa",
@@ -39,16 +42,16 @@ __version__ = VERSION
 
 
 def __getattr__(name: str) -> ModuleType:
-    # It imports PyTorch, which takes seconds and may not be installed.
-    if name == "diffusers":
-        return importlib.import_module(".diffusers", __name__)
+    # They import PyTorch, which takes seconds and may not be installed.
+    if name in ("compat", "diffusers", "engines"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _register_operators() -> None:
     # Importing a PyTorch that is too old for them must not fail.
     if hasattr(getattr(sys.modules["torch"], "library", None), "register_fake"):
-        importlib.import_module("._operators", __name__)
+        importlib.import_module("._switch.graphs", __name__)
         importlib.import_module(".ecf8._weight", __name__)
 
 

@@ -187,63 +187,6 @@ define(
 )
 
 
-def dense_by_pytorch(q: Any, k: Any, v: Any, key_mask: Any, scale: float | None) -> Any:
-    """PyTorch's attention on what the kernels would have been given."""
-    # Its public name may have been assigned `sdpa`.
-    return torch._C._nn.scaled_dot_product_attention(
-        q, k, v, key_mask, scale=scale, enable_gqa=q.shape[1] != k.shape[1]
-    )
-
-
-def attend_or_pass_on(
-    q: Any,
-    k: Any,
-    v: Any,
-    key_mask: Any,
-    method: str,
-    scale: float | None,
-    options: dict[str, Any],
-    tally: Any,
-) -> Any:
-    """Our attention, or PyTorch's if the device refuses the call."""
-    reason = None
-    try:
-        out = _kernels.attend(q, k, v, key_mask, method, scale, False, options)[0]
-    except NotImplementedError as refusal:
-        out, reason = like_output(q, dense_by_pytorch(q, k, v, key_mask, scale)), reason_of(refusal)
-    if tally is not None:
-        tally.count(reason)
-    return out
-
-
-def reason_of(refusal: Exception) -> str:
-    """The message without an address in it, which would make each call a new reason."""
-    return str(refusal).partition(", at address")[0]
-
-
-def _sdpa(
-    q: Any,
-    k: Any,
-    v: Any,
-    key_mask: Any = None,
-    tally: Any = None,
-    *,
-    method: str = "dense",
-    scale: float | None = None,
-    **keywords: Any,
-) -> Any:
-    counter = None if tally is None else owner_of(tally)
-    return attend_or_pass_on(q, k, v, key_mask, method, scale, _as_options(keywords), counter)
-
-
-define(
-    "sdpa(Tensor q, Tensor k, Tensor v, Tensor? key_mask=None, Tensor? tally=None, *, "
-    f"str method='dense', float? scale=None, {_KEYWORDS}) -> Tensor",
-    _sdpa,
-    lambda q, *_, **_keywords: _tensors.empty_output(q),
-)
-
-
 def count(tally: Any, reason: str | None) -> None:
     """Counts a call: at once, or each time that the graph being compiled runs."""
     if tally is None or is_exporting():

@@ -5,16 +5,12 @@ import threading
 import weakref
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, TypedDict
+from typing import Any, Literal, overload
+
+from ._report import DetailedReport, Report
 
 _serials = itertools.count()
 _named: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-
-
-class Report(TypedDict):
-    ours: int
-    stock: int
-    reasons: dict[str, int]
 
 
 def handle_of(owner: object) -> Any:
@@ -38,18 +34,29 @@ class Tally:
     """Counts the calls of `sdpa` that it is given to. Threads may share it, and a copy starts from zero."""
 
     def __init__(self) -> None:
+        from ._switch import compare, measure
+
         self._lock = threading.Lock()
         self._counts: Counter[str | None] = Counter()
-        self.handle = handle_of(self)
+        self.handle, self.log, self.places = handle_of(self), measure.Log(), compare.Places()
 
     def count(self, reason: str | None) -> None:
         """Notes a call that stayed stock for `reason`, or with None one that was ours."""
         with self._lock:
             self._counts[reason] += 1
 
-    def report(self) -> Report:
-        """`ours` and `stock` count calls, and `reasons` counts why calls stayed stock."""
-        return joint_report([self])
+    @overload
+    def report(self, detailed: Literal[False] = False) -> Report: ...
+    @overload
+    def report(self, detailed: Literal[True]) -> DetailedReport: ...
+    @overload
+    def report(self, detailed: bool) -> Report | DetailedReport: ...
+    def report(self, detailed: bool = False) -> Report | DetailedReport:
+        """`ours` and `stock` count calls, and `reasons` counts why calls stayed stock.
+
+        A `detailed` report adds the density, the error and the time, for which it waits for the GPU.
+        """
+        return detailed_report([self]) if detailed else joint_report([self])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tally, ()
@@ -62,3 +69,9 @@ def joint_report(tallies: Iterable[Tally]) -> Report:
             counts += tally._counts
     reasons = {reason: count for reason, count in counts.most_common() if reason is not None}
     return {"ours": counts[None], "stock": sum(reasons.values()), "reasons": reasons}
+
+
+def detailed_report(tallies: list[Tally]) -> DetailedReport:
+    from ._switch import measure
+
+    return DetailedReport.of(joint_report(tallies), measure.figures([tally.log for tally in tallies]))

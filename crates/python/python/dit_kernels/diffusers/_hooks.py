@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .. import _operators
+from .. import _operators, _private
 from . import _backend, _layers, _models
-from ._models import Tokens
+from ._branches import Inputs
+from ._models import Arguments, Tokens
 from ._requests import Context
+from ._sparsity import Sparsity
 from ._switch import Switch, Ticket
 from ._visit import thread
 
@@ -58,7 +60,7 @@ def _begin(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     switch = model._dit_kernels_attachment.switch
     sparsity, family = switch.sparsity, switch.sparsity.model.family
     arguments = {**dict(zip(sparsity.model.parameters, args, strict=False)), **kwargs}
-    tokens = family.tokens(model.config, arguments) if sparsity.needs_tokens else Tokens()
+    tokens = _tokens(model, sparsity, arguments)
     ids = arguments["img_ids"] if sparsity.needs_grid and family.has_ids else None
     timestep = _timestep(arguments) if sparsity.needs_step else None
     if _operators.is_exporting():
@@ -69,8 +71,28 @@ def _begin(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     elif torch.compiler.is_dynamo_compiling():
         thread.running.ticket = torch.ops.dit_kernels.begin_call(switch.handle, timestep, ids, list(tokens))
     else:
-        thread.running.ticket = switch.begin(timestep, ids, tokens).as_tensor()
+        thread.running.ticket = switch.begin(timestep, ids, tokens, _inputs(arguments)).as_tensor()
         switch.thread.unfinished = True
+
+
+def _tokens(model: Any, sparsity: Sparsity, arguments: Arguments) -> Tokens:
+    family = sparsity.model.family
+    if family.tokens is None or not (sparsity.needs_tokens or family.text):
+        return Tokens()
+    try:
+        return family.tokens(model.config, arguments)
+    except (KeyError, AttributeError, TypeError):
+        # A subclass may take other arguments.
+        if sparsity.needs_tokens:
+            raise
+        return Tokens()
+
+
+def _inputs(arguments: Arguments) -> Inputs | None:
+    inputs = Inputs(
+        arguments.get("hidden_states", arguments.get("sample")), arguments.get("encoder_hidden_states")
+    )
+    return inputs if all(isinstance(tensor, torch.Tensor) for tensor in inputs) else None
 
 
 def _timestep(arguments: dict[str, Any]) -> Any:
@@ -87,16 +109,8 @@ def _end(model: Any, _: object, output: object) -> None:
         model._dit_kernels_attachment.switch.finish()
 
 
-def _never_compile_alone(function: Any) -> None:
-    """`torch.compile(model)` would make a graph for each hook. A caller's graph still inlines them."""
-    frames = torch._C._dynamo.eval_frame
-    if hasattr(frames, "_FrameExecStrategy"):
-        skip = frames._FrameAction.SKIP
-        frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
-
-
-_never_compile_alone(_begin)
-_never_compile_alone(_end)
+_private.never_compile_alone(_begin)
+_private.never_compile_alone(_end)
 
 
 @contextmanager
@@ -113,8 +127,8 @@ def _cache_context(model: Any, name: str, **keywords: Any) -> Iterator[None]:
 
 def _reset_stateful_cache(model: Any, *args: Any, **kwargs: Any) -> None:
     """Pipelines call this when they finish."""
-    type(model)._reset_stateful_cache(model, *args, **kwargs)
+    getattr(type(model), _private.END_OF_REQUEST)(model, *args, **kwargs)
     model._dit_kernels_attachment.switch.end_request()
 
 
-_OVERRIDES: dict[str, Any] = {"cache_context": _cache_context, "_reset_stateful_cache": _reset_stateful_cache}
+_OVERRIDES: dict[str, Any] = {"cache_context": _cache_context, _private.END_OF_REQUEST: _reset_stateful_cache}

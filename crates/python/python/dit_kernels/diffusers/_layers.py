@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from .. import _private
 from . import _backend
 from ._switch import Layer, Switch
 from ._visit import Visit, thread
@@ -31,8 +32,9 @@ def attach(model: Any, switch: Switch) -> None:
             continue
         # A block's second attention shares its depth, and the refiners of the inputs come before all blocks.
         is_second = path.endswith("attn2") or getattr(module, "is_cross_attention", False) is True
-        module._dit_kernels_layer = Layer(switch, max(blocks - 1, 0) if is_second else blocks)
-        blocks += not is_second and "refiner" not in path
+        is_refiner = "refiner" in path
+        module._dit_kernels_layer = Layer(switch, max(blocks - 1, 0) if is_second else blocks, is_refiner)
+        blocks += not is_second and not is_refiner
         if not hasattr(module, "_dit_kernels_stock"):
             module.__class__ = _switched(module.__class__)
 
@@ -62,7 +64,7 @@ def _switched(stock: Any) -> Any:
         outer, visit = thread.running.visit, Visit(layer, states, context)
         thread.running.visit = visit
         try:
-            if hasattr(getattr(self, "processor", None), "_attention_backend"):
+            if _private.uses_backends(self):
                 result = super(switched, self).__call__(*args, **kwargs)
             else:
                 with visit.catcher():

@@ -36,7 +36,8 @@ class Family:
     has_ids: bool = False
     # The timesteps of no noise and of pure noise.
     timesteps: tuple[float, float] | None = None
-    # Whether the mask is the outer product of one number for each token with itself.
+    # Whether the mask is the outer product of one number for each token with itself. Such a model makes
+    # it anew in each layer, so looking at it would wait for the GPU each time.
     has_outer_mask: bool = False
 
 
@@ -79,6 +80,12 @@ def _hunyuan(config: Any, arguments: Arguments) -> Tokens:
     return _on_grid(_text(arguments), frames // config["patch_size_t"], height // patch, width // patch)
 
 
+def _hunyuan_15(config: Any, arguments: Arguments) -> Tokens:
+    tokens = _hunyuan(config, arguments)
+    more = arguments["encoder_hidden_states_2"].shape[1] + arguments["image_embeds"].shape[1]
+    return Tokens(tokens.text + more, *tokens[1:])
+
+
 def _ltx(_: Any, arguments: Arguments) -> Tokens:
     grid = [arguments.get(name) or 0 for name in ("num_frames", "height", "width")]
     return Tokens(0, arguments["hidden_states"].shape[1], *grid)
@@ -106,6 +113,9 @@ _FAMILIES = {
     "WanTransformer3DModel": _WAN,
     "WanVACETransformer3DModel": _WAN,
     "HunyuanVideoTransformer3DModel": Family(_hunyuan, "after", "rope_axes_dim", timesteps=(0, 1000)),
+    "HunyuanVideo15Transformer3DModel": Family(
+        _hunyuan_15, "after", "rope_axes_dim", timesteps=(0, 1000), has_outer_mask=True
+    ),
     "LTXVideoTransformer3DModel": Family(_ltx, timesteps=(0, 1000)),
     "CogVideoXTransformer3DModel": Family(_cogvideox, "before", timesteps=(0, 1000)),
     "SD3Transformer2DModel": Family(_sd3, "after", timesteps=(0, 1000)),

@@ -1,17 +1,16 @@
 """Finding the request that a call of the model belongs to, and its step and guidance branch.
 
 Everything that outlives a call belongs to a `Request`, and nothing to the model. In a pipeline the request is
-one run of its `__call__`, and is stored in that frame. So it is shared by the pipeline's transformers, hidden
-from other threads, and gone when the run returns or raises.
+one run of its `__call__`, and lives as long as that run's progress bar. So it is shared by the pipeline's
+transformers, hidden from other threads, and gone when the run returns or raises.
 """
 
 import sys
 import threading
+import weakref
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
-
-_IN_FRAME = "<dit_kernels request>"
 
 
 class Context(NamedTuple):
@@ -90,14 +89,32 @@ def is_pipeline(candidate: object) -> bool:
     return any(kind.__name__ in ("DiffusionPipeline", "ModularPipeline") for kind in type(candidate).__mro__)
 
 
+# By the `id` of what marks each run. Progress bars compare equal, so they cannot be the keys themselves.
+_runs: dict[int, Request] = {}
+
+
 def current(loops: Loops) -> tuple[Request, Any]:
-    """The caller's request, and its scheduler if it is a pipeline's."""
-    frame = sys._getframe(1)
+    """The caller's request, and its scheduler if it is a pipeline's. A model is not told its pipeline."""
+    frame, bar = sys._getframe(1), None
     while frame.f_back is not None:
         frame = frame.f_back
-        if frame.f_code.co_name == "__call__" and is_pipeline(owner := frame.f_locals.get("self")):
-            variables = frame.f_locals
-            if _IN_FRAME not in variables:
-                variables[_IN_FRAME] = Request()
-            return variables[_IN_FRAME], getattr(owner, "scheduler", None)
+        if frame.f_code.co_name != "__call__":
+            continue
+        variables = frame.f_locals
+        bar = variables.get("progress_bar") if bar is None else bar
+        if is_pipeline(owner := variables.get("self")):
+            scheduler = getattr(owner, "scheduler", None)
+            # A pipeline that names no bar still makes new timesteps for each run.
+            mark = getattr(scheduler, "timesteps", None) if bar is None else bar
+            return _request_of(mark) or loops.request, scheduler
     return loops.request, None
+
+
+def _request_of(mark: object) -> Request | None:
+    if id(mark) not in _runs:
+        try:
+            weakref.finalize(mark, _runs.pop, id(mark), None)
+        except TypeError:
+            return None
+        _runs[id(mark)] = Request()
+    return _runs[id(mark)]
