@@ -60,6 +60,9 @@ pub struct RowStep {
     pub(crate) flags: u64,
 }
 
+/// That of a device's memory, and the name of its kernels if it has a choice of them.
+pub type PlanIdentity = (u64, &'static str);
+
 /// The attention kernels of one device. Not nameable outside the crate.
 ///
 /// For every `unsafe` method, the caller has checked the views against `spec` and this device, keeps all the
@@ -72,8 +75,18 @@ pub trait Backend: Memory {
     type Scratch: Send;
 
     /// Equal for devices whose plans may share routings and workspaces.
-    fn plan_identity(&self) -> (u64, bool) {
-        (self.identity(), false)
+    fn plan_identity(&self) -> PlanIdentity {
+        (self.identity(), "")
+    }
+
+    /// The same device with other kernels, to plan on after a [refusal](crate::Error::is_refusal).
+    fn fallback(&self) -> Option<Self> {
+        None
+    }
+
+    /// Why a framework's own dense attention would be done sooner on this device, if it would.
+    fn why_slower_than_stock(&self, _spec: &Spec) -> Option<String> {
+        None
     }
 
     /// Refuses what the device cannot do.

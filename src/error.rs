@@ -49,7 +49,21 @@ pub enum Error {
     Device(String),
 }
 
+/// How the message of a refusal starts. Programs match on [`Error::Device`] for these, so they have no variant.
+const REFUSAL: &str = "cannot use the GPU: ";
+
 impl Error {
+    /// Whether this [`Error::Device`] says that the kernels cannot run here, and not that they ran and failed: the
+    /// driver is missing or old, the GPU is not supported, or the driver refused a module. Another kernel may do the job.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Device(message) if message.starts_with(REFUSAL))
+    }
+
+    #[cfg(feature = "cuda")]
+    pub(crate) fn refusal(reason: impl Display) -> Self {
+        Self::Device(format!("{REFUSAL}{reason}"))
+    }
+
     pub(crate) fn invalid(name: impl Display, value: impl Display, expected: impl Display) -> Self {
         Self::Invalid { name: name.to_string(), value: value.to_string(), expected: expected.to_string() }
     }

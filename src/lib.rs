@@ -68,7 +68,7 @@ pub use allocator::{Allocation, Allocator};
 pub use call::{Inputs, Outputs};
 pub use cpu::{Cpu, Isa};
 #[cfg(feature = "cuda")]
-pub use cuda::{Cuda, Lent, LentMut};
+pub use cuda::{Cuda, Lent, LentMut, Loop};
 #[cfg(feature = "cuda")]
 pub use cudarc;
 pub use device::Device;

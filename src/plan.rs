@@ -27,13 +27,15 @@ use crate::spec::{Settings, Spec};
 #[derive(Debug, Clone, PartialEq)]
 pub struct Attention {
     pub(crate) settings: Settings,
+    only_if_faster: bool,
 }
 
 impl Attention {
     /// Dense attention with a scale of `1 / √head_dim`.
     pub fn new(shape: Shape) -> Self {
         let (method, text) = (Method::dense(), Text::default());
-        Self { settings: Settings { shape, method, scale: None, grid: None, text, key_lengths: None } }
+        let settings = Settings { shape, method, scale: None, grid: None, text, key_lengths: None };
+        Self { settings, only_if_faster: false }
     }
 
     /// The method.
@@ -65,6 +67,13 @@ impl Attention {
     /// How many keys each batch item has. Those after them are padding, and are never read.
     pub fn key_lengths(mut self, lengths: &[usize]) -> Self {
         self.settings.key_lengths = Some(lengths.to_vec());
+        self
+    }
+
+    /// For a caller with a dense kernel of its own, such as cuDNN's: planning fails with [`Error::Unsupported`], before
+    /// it loads anything, where published figures say that kernel is faster. Nothing is timed.
+    pub fn only_if_faster(mut self, only_if_faster: bool) -> Self {
+        self.only_if_faster = only_if_faster;
         self
     }
 
@@ -100,8 +109,16 @@ pub struct Workspace<D: Device> {
 impl<T, D: Device> Plan<T, D> {
     fn new(attention: &Attention, dtype: DType, device: &D) -> Result<Self> {
         let spec = Arc::new(Spec::new(attention.settings.clone(), dtype)?);
-        let prepared = device.prepare(&spec)?;
-        Ok(Self { spec, device: device.clone(), prepared, element: PhantomData })
+        if let Some(reason) = attention.only_if_faster.then(|| device.why_slower_than_stock(&spec)).flatten()
+        {
+            return Err(Error::Unsupported(reason));
+        }
+        match (device.prepare(&spec), device.fallback()) {
+            (Err(error), Some(fallback)) if error.is_refusal() => Self::new(attention, dtype, &fallback),
+            (prepared, _) => {
+                Ok(Self { spec, device: device.clone(), prepared: prepared?, element: PhantomData })
+            }
+        }
     }
 
     /// The sizes that this plan takes.

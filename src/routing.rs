@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::backend::RawRouting;
+use crate::backend::{PlanIdentity, RawRouting};
 use crate::device::Device;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::Buffer;
@@ -35,7 +35,7 @@ use crate::spec::Spec;
 /// ```
 pub struct Routing<D: Device> {
     pub(crate) spec: Arc<Spec>,
-    pub(crate) device: (u64, bool),
+    pub(crate) device: PlanIdentity,
     pub(crate) filled: bool,
     pub(crate) windows: Option<WindowPattern>,
     mask: Buffer<u32, D>,

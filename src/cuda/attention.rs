@@ -68,9 +68,7 @@ impl Attender {
         let loops = precisions.into_iter().filter(|&(_, is_used)| is_used);
         Ok(Self {
             loops: loops
-                .map(|(in_int8, _)| {
-                    device.kernel(&tiling.module(spec, in_int8, device.has_hopper_loop())?, "attend")
-                })
+                .map(|(in_int8, _)| device.kernel(&tiling.module(spec, in_int8, device)?, "attend"))
                 .collect::<Result<_>>()?,
             join: join.transpose()?,
             queuer: Queuer::new(device, spec, || tiling.items(spec, None))?,

@@ -6,7 +6,7 @@ use super::merge::{merge, merge_kernel};
 use super::params::tensor::Tensor;
 use super::routing::{self, Job, Router, RouterScratch, is_plainly_dense};
 use super::tables::Tables;
-use crate::backend::{Backend, RawRouting, RowStep};
+use crate::backend::{Backend, PlanIdentity, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
 use crate::device::Device;
 use crate::error::Result;
@@ -43,9 +43,17 @@ impl Backend for Cuda {
     type Prepared = Prepared;
     type Scratch = Scratch;
 
-    /// The two loops differ in how values are packed, and in which queries share their keys.
-    fn plan_identity(&self) -> (u64, bool) {
-        (self.identity(), self.has_hopper_loop())
+    /// The loops differ in how values are packed, and in which queries share their keys.
+    fn plan_identity(&self) -> PlanIdentity {
+        (self.identity(), self.first_loop().name)
+    }
+
+    fn fallback(&self) -> Option<Self> {
+        self.with_next_loop()
+    }
+
+    fn why_slower_than_stock(&self, spec: &Spec) -> Option<String> {
+        spec.why_slower_than_stock(self)
     }
 
     fn prepare(&self, spec: &Spec) -> Result<Prepared> {
@@ -109,7 +117,7 @@ impl Backend for Cuda {
     ) -> Result<()> {
         let Prepared { attender, dense, router, tables } = prepared;
         let job = Job { device: self, spec, tables, call, routing };
-        let is_dense = call.just_routed && is_plainly_dense(&job);
+        let is_dense = call.just_routed && is_plainly_dense(spec, call.budget);
         let (spec, attender, own) = match dense.as_ref().zip(scratch.dense.as_mut()) {
             Some(((spec, attender), own)) if is_dense => (spec, attender, own),
             _ => (spec, attender, &mut scratch.attender),

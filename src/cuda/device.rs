@@ -6,15 +6,18 @@ use std::ffi::c_void;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
-use cudarc::driver::sys::{CUcontext, CUstream};
+use cudarc::driver::sys::{CUcontext, CUdevice, CUdevice_attribute, CUstream};
 use cudarc::driver::{CudaContext, CudaStream, result};
 
 use super::driver::{self, During, RestoreContext};
 use super::loan::hold_lenders;
+use super::loops::{Loop, Pairing};
 use crate::error::{Error, Result};
 
-/// Set to 1, this does what [`Cuda::with_ampere_loop`] does, for programs that open the device for their users.
-pub(super) const AMPERE_LOOP: &str = "DIT_KERNELS_AMPERE_LOOP";
+/// This does what [`Cuda::with_loop`] does, for programs that open the device for their users.
+const LOOP: &str = "DIT_KERNELS_LOOP";
+/// Set to 1, the same as naming the Ampere loop there.
+const AMPERE_LOOP: &str = "DIT_KERNELS_AMPERE_LOOP";
 
 /// An NVIDIA GPU of compute capability 8.0 or later, and the one stream that all its work is queued on.
 ///
@@ -32,8 +35,11 @@ pub(super) const AMPERE_LOOP: &str = "DIT_KERNELS_AMPERE_LOOP";
 pub struct Cuda {
     stream: Arc<HeldStream>,
     description: Arc<str>,
-    capability: (i32, i32),
-    has_hopper_loop: bool,
+    capability: u32,
+    /// The loop that plans use wherever it takes their heads.
+    first_loop: &'static Loop,
+    /// Whether that was asked for, so that no other may stand in if the driver refuses it.
+    insists_on_loop: bool,
 }
 
 /// cudarc makes a context current in order to release it or its stream, and leaves it so. This undoes that.
@@ -67,21 +73,18 @@ impl Cuda {
     pub fn on_stream(stream: Arc<CudaStream>) -> Result<Self> {
         let version = driver::version_name(driver::version()?);
         let context = stream.context();
-        let (ordinal, name) = (context.ordinal(), context.name().during("naming the GPU")?);
-        let (major, minor) = context.compute_capability().during("querying the GPU")?;
-        if major < 8 {
-            return Err(Error::Device(format!(
-                "{name} has compute capability {major}.{minor}, but these kernels need 8.0 (Ampere) or later"
-            )));
-        }
-        let description = format!("cuda:{ordinal} {name} (sm_{major}{minor}, CUDA {version})").into();
-        Ok(Self {
+        let (ordinal, (name, capability, first_loop)) = (context.ordinal(), identify(context.cu_device())?);
+        let device = Self {
             stream: Arc::new(HeldStream(ManuallyDrop::new(stream))),
-            description,
-            capability: (major, minor),
-            // Code for sm_90a runs on no later GPU.
-            has_hopper_loop: !asks_for_ampere_loop()? && (major, minor) == (9, 0),
-        })
+            description: format!("cuda:{ordinal} {name} (sm_{capability}, CUDA {version})").into(),
+            capability,
+            first_loop,
+            insists_on_loop: false,
+        };
+        match loop_asked_for()? {
+            Some(name) => device.with_loop(&name).map_err(|error| Error::Device(format!("{LOOP}: {error}"))),
+            None => Ok(device),
+        }
     }
 
     /// The GPU with this ordinal, on an engine's `CUstream` or `cudaStream_t`. Null is the default stream.
@@ -127,11 +130,6 @@ impl Cuda {
         &self.description
     }
 
-    /// Whether a multiprocessor has 164 KB of shared memory or more, as data-centre GPUs do, and not 100 KB.
-    pub(super) fn has_large_shared_memory(&self) -> bool {
-        matches!(self.capability, (8, 0 | 7) | (9..=11, _))
-    }
-
     /// Runs `call` with this GPU's context current, and gives it the stream to use.
     pub(super) fn enter<R>(&self, call: impl FnOnce(CUstream) -> Result<R>) -> Result<R> {
         let context = self.context().cu_ctx();
@@ -151,38 +149,98 @@ impl Cuda {
 
 /// The choice of attention loop.
 impl Cuda {
-    /// Whether plans made on this device use the loop written for Hopper, at head dimensions up to 128.
-    ///
-    /// They do at compute capability 9.0, unless the variable `DIT_KERNELS_AMPERE_LOOP` was 1 when it was opened.
-    pub fn has_hopper_loop(&self) -> bool {
-        self.has_hopper_loop
+    /// The compute capability, written as in `sm_86`.
+    pub fn capability(&self) -> u32 {
+        self.capability
     }
 
-    /// The same GPU and stream, whose new plans use the loop that every other GPU runs.
+    /// The loops that plans made on this device may use, fastest first.
+    ///
+    /// A plan takes the first that is compiled for its head dimension, and the next if the driver refuses that one.
+    pub fn loops(&self) -> impl Iterator<Item = &'static Loop> + use<> {
+        let first = self.first_loop.name;
+        loops_at(self.capability).skip_while(move |it| it.name != first)
+    }
+
+    /// The same GPU and stream, whose new plans use the loop of this name wherever it takes their heads, and fail if
+    /// the driver refuses it. The variable `DIT_KERNELS_LOOP` does the same for every device that is opened.
     ///
     /// Buffers serve both devices, but routings and workspaces only plans with the same loop.
+    pub fn with_loop(self, name: &str) -> Result<Self> {
+        let Some(first_loop) = loops_at(self.capability).find(|it| it.name == name) else {
+            let names = Vec::from_iter(loops_at(self.capability).map(|it| it.name)).join(" or ");
+            return Err(Error::invalid("the loop", name, format_args!("{names} on sm_{}", self.capability)));
+        };
+        Ok(Self { first_loop, insists_on_loop: true, ..self })
+    }
+
+    /// Whether the first of [`Self::loops`] is the one written for Hopper.
+    pub fn has_hopper_loop(&self) -> bool {
+        self.first_loop.name == "hopper"
+    }
+
+    /// [`Self::with_loop`] for the Ampere loop, which every supported GPU runs.
     #[must_use]
     pub fn with_ampere_loop(self) -> Self {
-        Self { has_hopper_loop: false, ..self }
+        self.clone().with_loop("ampere").unwrap_or(self)
+    }
+
+    pub(super) fn first_loop(&self) -> &'static Loop {
+        self.first_loop
+    }
+
+    /// The device to plan on when the driver has refused a module.
+    pub(super) fn with_next_loop(&self) -> Option<Self> {
+        let first_loop = self.loops().nth(1).filter(|_| !self.insists_on_loop)?;
+        Some(Self { first_loop, ..self.clone() })
+    }
+
+    pub(super) fn pairing_for(&self, head_dim: usize) -> &'static Pairing {
+        let fitting = self.loops().find(|it| it.head_dims.iter().any(|&dim| dim >= head_dim));
+        Pairing::of(fitting.unwrap_or(self.first_loop), self.capability)
     }
 }
 
-fn asks_for_ampere_loop() -> Result<bool> {
-    let value = env::var_os(AMPERE_LOOP).unwrap_or_default();
-    match value.to_str() {
-        Some("" | "0") => Ok(false),
-        Some("1") => Ok(true),
-        _ => Err(Error::Device(format!("{AMPERE_LOOP} is {value:?}, but must be 0 or 1"))),
+fn loops_at(capability: u32) -> impl Iterator<Item = &'static Loop> {
+    Loop::ALL.iter().filter(move |it| it.capabilities.contains(&capability))
+}
+
+fn loop_asked_for() -> Result<Option<String>> {
+    let named = env::var_os(LOOP).filter(|name| !name.is_empty()).map(|name| name.to_string_lossy().into());
+    let ampere = env::var_os(AMPERE_LOOP).unwrap_or_default();
+    match ampere.to_str() {
+        Some("" | "0") => Ok(named),
+        Some("1") => Ok(named.or(Some("ampere".into()))),
+        _ => Err(Error::Device(format!("{AMPERE_LOOP} is {ampere:?}, but must be 0 or 1"))),
     }
+}
+
+/// A GPU's name, compute capability and fastest loop. This needs no context, so a refusal is quick and leaves nothing.
+fn identify(gpu: CUdevice) -> Result<(String, u32, &'static Loop)> {
+    let name = result::device::get_name(gpu).during("naming the GPU")?;
+    // SAFETY: the driver gave out this handle.
+    let query =
+        |attribute| unsafe { result::device::get_attribute(gpu, attribute) }.during("querying the GPU");
+    let major = query(CUdevice_attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)?;
+    let minor = query(CUdevice_attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)?;
+    let capability = (10 * major + minor) as u32;
+    let fastest = loops_at(capability).next().ok_or_else(|| {
+        Error::refusal(format_args!(
+            "{name} has compute capability {major}.{minor}, but these kernels need 8.0 (Ampere) or later"
+        ))
+    })?;
+    Ok((name, capability, fastest))
 }
 
 /// The context is current until the guard is dropped.
 fn primary_context(ordinal: usize) -> Result<(Arc<CudaContext>, RestoreContext)> {
     driver::version()?;
-    let count = CudaContext::device_count().during("starting the NVIDIA driver")?;
+    let count = CudaContext::device_count().during("starting the NVIDIA driver").map_err(Error::refusal)?;
     if ordinal >= count as usize {
-        return Err(Error::Device(format!("there is no GPU {ordinal}: the driver sees {count}")));
+        return Err(Error::refusal(format_args!("there is no GPU {ordinal}: the driver sees {count}")));
     }
+    let step = format!("opening GPU {ordinal}");
+    identify(result::device::get(ordinal as i32).during(&step)?)?;
     let restore = RestoreContext::unless(None)?;
-    Ok((CudaContext::new(ordinal).during(format_args!("opening GPU {ordinal}"))?, restore))
+    Ok((CudaContext::new(ordinal).during(&step)?, restore))
 }

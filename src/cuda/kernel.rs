@@ -1,15 +1,16 @@
 //! Loading the embedded kernels and launching them.
 
 use std::collections::BTreeMap;
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_uint, c_void};
 use std::ptr;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use cudarc::driver::sys::{CUfunction, CUfunction_attribute, CUmodule};
-use cudarc::driver::{CudaContext, result};
+use cudarc::driver::sys::{CUfunction, CUfunction_attribute, CUjit_option, CUmodule, CUresult};
+use cudarc::driver::{CudaContext, DriverError, result};
 
-use super::device::{AMPERE_LOOP, Cuda};
-use super::driver::During;
+use super::device::Cuda;
+use super::driver::{self, During};
+use super::loops::Loop;
 use crate::error::{Error, Result};
 
 /// One variant of a source in csrc/.
@@ -35,8 +36,7 @@ mod table {
 
 const MOST_PARAMETERS: usize = 48;
 const MOST_BLOCKS: [usize; 3] = [i32::MAX as usize, 65_535, 65_535];
-/// For each thread. The warpgroups of a Hopper loop share out exactly so many with `setmaxnreg`.
-const HOPPER_REGISTERS: i32 = 168;
+const LOG_BYTES: usize = 2048;
 
 /// A loaded kernel.
 #[derive(Clone, Copy)]
@@ -58,6 +58,8 @@ struct Loaded {
     context: Arc<CudaContext>,
     modules: BTreeMap<usize, Handle<CUmodule>>,
     kernels: BTreeMap<(usize, &'static CStr), Kernel>,
+    /// By module, since a second try would take as long and end the same.
+    refusals: BTreeMap<usize, Error>,
 }
 
 static LOADED: Mutex<Vec<Loaded>> = Mutex::new(Vec::new());
@@ -81,13 +83,27 @@ impl Cuda {
         let known = all.iter().position(|loaded| loaded.context.cu_ctx() == self.context().cu_ctx());
         let index = known.unwrap_or_else(|| {
             let context = self.context().clone();
-            all.push(Loaded { context, modules: BTreeMap::new(), kernels: BTreeMap::new() });
+            all.push(Loaded {
+                context,
+                modules: BTreeMap::new(),
+                kernels: BTreeMap::new(),
+                refusals: BTreeMap::new(),
+            });
             all.len() - 1
         });
-        match all[index].kernels.get(&(entry.module, entry.name)) {
-            Some(&kernel) => Ok(kernel),
-            None => self.enter(|_| all[index].load(entry)),
+        let loaded = &mut all[index];
+        match (loaded.kernels.get(&(entry.module, entry.name)), loaded.refusals.get(&entry.module)) {
+            (Some(&kernel), _) => Ok(kernel),
+            (None, Some(refusal)) => Err(refusal.clone()),
+            (None, None) => self.enter(|_| loaded.load(entry)),
         }
+    }
+
+    /// Why the driver has refused modules on this GPU so far. A plan that fell back to another loop shows only here.
+    pub fn refusals(&self) -> Vec<Error> {
+        let all = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
+        let here = all.iter().filter(|loaded| loaded.context.cu_ctx() == self.context().cu_ctx());
+        here.flat_map(|loaded| loaded.refusals.values().cloned()).collect()
     }
 
     /// Queues `kernel` on the stream, with the block size and shared memory of its manifest. An empty grid
@@ -134,34 +150,89 @@ impl Loaded {
     /// The context must be current.
     fn load(&mut self, entry: &'static Entry) -> Result<Kernel> {
         let Module { name, ptx } = table::MODULES[entry.module];
-        let step = format!("loading {name}");
-        let module = match self.modules.get(&entry.module) {
-            Some(&Handle(module)) => module,
-            // SAFETY: the build script ends the text with a NUL.
-            None => unsafe { result::module::load_data(ptx.as_ptr().cast()) }.during(&step)?,
-        };
-        self.modules.insert(entry.module, Handle(module));
-        // SAFETY: the module is never unloaded.
-        let function = unsafe { result::module::get_function(module, entry.name.into()) }.during(&step)?;
-        if name.starts_with("hopper_") {
-            let attribute = CUfunction_attribute::CU_FUNC_ATTRIBUTE_NUM_REGS;
-            // SAFETY: the function was just found.
-            let registers =
-                unsafe { result::function::get_function_attribute(function, attribute) }.during(&step)?;
-            if registers < HOPPER_REGISTERS {
-                return Err(Error::Device(format!(
-                    "this driver compiled {name} with {registers} registers, and it would hang with fewer than \
-                     {HOPPER_REGISTERS}; set {AMPERE_LOOP}=1 to use the Ampere loop"
-                )));
-            }
+        let (function, registers) = self.find_function(entry).or_else(|error| {
+            let (is_lasting, reason) =
+                (is_lasting(error), driver::failure(error, format_args!("loading {name}")));
+            let log = if is_lasting && !self.modules.contains_key(&entry.module) {
+                compiler_log(ptx)
+            } else {
+                None
+            };
+            let refusal = Error::refusal(reason + &log.unwrap_or_default());
+            if is_lasting { self.refuse(entry, refusal) } else { Err(refusal) }
+        })?;
+        let least = Loop::of_module(name).map_or(0, |it| it.least_registers);
+        if registers < least {
+            let reason = format_args!(
+                "this driver compiled {name} with {registers} registers, and it would hang with fewer than {least}"
+            );
+            return self.refuse(entry, Error::refusal(reason));
         }
-        // Blocks get only 48 KB unless their kernel has asked for more.
-        let most_shared = CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
-        // SAFETY: the function was just found.
-        unsafe { result::function::set_function_attribute(function, most_shared, entry.shared_bytes as i32) }
-            .during(&step)?;
         let kernel = Kernel { entry, function: Handle(function) };
         self.kernels.insert((entry.module, entry.name), kernel);
         Ok(kernel)
     }
+
+    /// The kernel, ready to launch, and the registers of each of its threads.
+    fn find_function(&mut self, entry: &'static Entry) -> Result<(CUfunction, u32), DriverError> {
+        use CUfunction_attribute::{
+            CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES, CU_FUNC_ATTRIBUTE_NUM_REGS,
+        };
+        let module = match self.modules.get(&entry.module) {
+            Some(&Handle(module)) => module,
+            // SAFETY: the build script ends the text with a NUL.
+            None => unsafe { result::module::load_data(table::MODULES[entry.module].ptx.as_ptr().cast()) }?,
+        };
+        self.modules.insert(entry.module, Handle(module));
+        // SAFETY: the module is never unloaded, so its function stays valid.
+        unsafe {
+            let function = result::module::get_function(module, entry.name.into())?;
+            // Blocks get only 48 KB unless their kernel has asked for more.
+            let (most_shared, bytes) =
+                (CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES, entry.shared_bytes as i32);
+            result::function::set_function_attribute(function, most_shared, bytes)?;
+            Ok((
+                function,
+                result::function::get_function_attribute(function, CU_FUNC_ATTRIBUTE_NUM_REGS)? as u32,
+            ))
+        }
+    }
+
+    fn refuse<T>(&mut self, entry: &Entry, refusal: Error) -> Result<T> {
+        self.refusals.insert(entry.module, refusal.clone());
+        Err(refusal)
+    }
+}
+
+/// Whether a module would fail again, when memory is free and no graph is being captured.
+fn is_lasting(DriverError(code): DriverError) -> bool {
+    !matches!(
+        code,
+        CUresult::CUDA_ERROR_OUT_OF_MEMORY
+            | CUresult::CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED
+            | CUresult::CUDA_ERROR_STREAM_CAPTURE_INVALIDATED
+    )
+}
+
+/// What the driver's compiler says against a module that it has just refused, as the end of a message.
+fn compiler_log(ptx: &'static str) -> Option<String> {
+    type Load = unsafe extern "system" fn(
+        *mut CUmodule,
+        *const c_void,
+        c_uint,
+        *mut CUjit_option,
+        *mut *mut c_void,
+    ) -> c_uint;
+    let (mut module, mut log) = (ptr::null_mut(), [0u8; LOG_BYTES]);
+    let mut options =
+        [CUjit_option::CU_JIT_ERROR_LOG_BUFFER, CUjit_option::CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES];
+    let mut values = [log.as_mut_ptr().cast(), ptr::without_provenance_mut(LOG_BYTES - 1)];
+    // SAFETY: this is the signature in cuda.h, the text ends with a NUL, and the log has the room that is stated.
+    unsafe {
+        let load = driver::optional::<Load>("cuModuleLoadDataEx")?;
+        load(&mut module, ptx.as_ptr().cast(), 2, options.as_mut_ptr(), values.as_mut_ptr());
+    }
+    let log = CStr::from_bytes_until_nul(&log).ok()?.to_string_lossy();
+    let lines = Vec::from_iter(log.lines().map(str::trim).filter(|line| !line.is_empty()));
+    (!lines.is_empty()).then(|| format!("; the driver's log: {}", lines.join("; ")))
 }

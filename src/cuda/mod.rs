@@ -1,12 +1,15 @@
 //! The CUDA device: the shipped kernels, launched through the driver API.
 
+mod alias;
 mod attention;
 mod backend;
 mod device;
 mod driver;
+mod gain;
 mod kernel;
 mod lent;
 mod loan;
+mod loops;
 mod memory;
 mod merge;
 pub(crate) mod params;
@@ -18,3 +21,4 @@ mod tiling;
 pub use device::Cuda;
 pub(crate) use kernel::Kernel;
 pub use lent::{Lent, LentMut};
+pub use loops::Loop;

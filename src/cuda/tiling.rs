@@ -11,12 +11,6 @@ use crate::methods::method::Precision;
 use crate::methods::windows::WindowPattern;
 use crate::spec::{Pattern, Spec};
 
-/// The head dimensions that csrc/attention/attention.cu is compiled for. Others are padded with zeros to the next.
-const DIMS: [usize; 6] = [64, 96, 128, 160, 192, 256];
-/// The same for the integer loop.
-const INT8_DIMS: [usize; 2] = [64, 128];
-/// The same for the Hopper loops.
-const HOPPER_DIMS: [usize; 2] = [64, 128];
 /// Enough blocks to occupy a large GPU. A constant, and counted for one batch item, so that results depend
 /// neither on the GPU nor on the batch.
 const BUSY_BLOCKS: usize = 256;
@@ -33,28 +27,6 @@ pub struct Tiling {
     pub shared_keys: Vec<u32>,
 }
 
-impl Spec {
-    /// The queries that share their exact keys. Hopper's loop takes 128 at once, so `auto` then keeps the same blocks
-    /// in each pair of the mask's rows.
-    pub(super) fn query_block(&self, device: &Cuda) -> usize {
-        let is_free = self.method().auto_budget().is_some() && !self.method().keeps_block;
-        let takes_hopper_loop =
-            device.has_hopper_loop() && HOPPER_DIMS.iter().any(|&dim| dim >= self.shape().head_dim);
-        if is_free && takes_hopper_loop { 128 } else { self.block() }
-    }
-
-    /// Whether the products may be in 8 bits. Left to choose, `auto` keeps wide heads at full precision, and all
-    /// heads on Hopper, whose loop the estimate finds no faster in 8 bits.
-    pub(super) fn may_use_int8(&self, device: &Cuda) -> bool {
-        match self.method().precision {
-            Precision::Auto => {
-                !device.has_hopper_loop() && INT8_DIMS.iter().any(|&dim| dim >= self.shape().head_dim)
-            }
-            precision => precision == Precision::Int8,
-        }
-    }
-}
-
 impl Tiling {
     pub fn new(spec: &Spec, device: &Cuda) -> Self {
         let shape = spec.shape();
@@ -68,7 +40,7 @@ impl Tiling {
             None => shape.queries,
         };
         let tallest_dim =
-            if device.has_large_shared_memory() || spec.may_use_int8(device) { 128 } else { 64 };
+            if spec.pairing(device).has_large_shared_memory || spec.may_use_int8(device) { 128 } else { 64 };
         let rows = if alike > 64 && shape.head_dim <= tallest_dim { 128 } else { 64 };
 
         let mut tiling = Self { rows, split_tiles: 0, listed: Vec::new(), shared_keys: Vec::new() };
@@ -83,19 +55,13 @@ impl Tiling {
     }
 
     /// The module whose loop takes these tiles.
-    pub fn module(&self, spec: &Spec, in_int8: bool, has_hopper_loop: bool) -> Result<String> {
+    pub fn module(&self, spec: &Spec, in_int8: bool, device: &Cuda) -> Result<String> {
         let head_dim = spec.shape().head_dim;
-        let (operands, dims) =
-            if in_int8 { ("int8".into(), &INT8_DIMS[..]) } else { (spec.dtype.to_string(), &DIMS[..]) };
-        if let Some(dim) = HOPPER_DIMS.iter().find(|&&dim| has_hopper_loop && dim >= head_dim) {
-            return Ok(format!("hopper_{operands}_{dim}"));
-        }
-        let dim = dims.iter().find(|&&dim| dim >= head_dim).ok_or_else(|| {
+        spec.pairing(device).attention_loop.module(spec.dtype, in_int8, head_dim, self.rows).ok_or_else(|| {
             Error::Unsupported(format!(
                 "the head dimension is {head_dim}, but a GPU takes at most 128 in int8: use the full precision"
             ))
-        })?;
-        Ok(format!("attention_{operands}_{dim}_{}", self.rows))
+        })
     }
 
     /// The first of a head's items that hold text, and so see every key, and how many do, counting round.

@@ -61,26 +61,6 @@ fn the_environment_can_ask_for_the_ampere_loop() {
     }
 }
 
-/// The test runs itself, because a process checks each kernel only when it first loads it.
-#[test]
-fn a_hopper_loop_with_too_few_registers_is_refused() {
-    if std::env::var_os("PRINT_THE_PLAN").is_some() {
-        let attention = Attention::new(Shape::new([1, 1, 4, 8]));
-        return println!("{:?}", attention.plan::<f16, _>(&gpu()).map(drop));
-    }
-    let refusal = format!("with 160 registers, and it would hang with fewer than 168; set {SWITCH}=1");
-    for (registers, switch, expected) in
-        [("168", "0", "Ok(())"), ("160", "0", &refusal), ("160", "1", "Ok(())")]
-    {
-        let mut test = Command::new(std::env::current_exe().unwrap());
-        test.args(["--nocapture", "a_hopper_loop_with_too_few_registers_is_refused"]);
-        test.envs([("PRINT_THE_PLAN", "1"), ("PTX_SIM_FORCE", "1"), ("PTX_SIM_SM", "90")]);
-        test.envs([("PTX_SIM_REGISTERS", registers), (SWITCH, switch)]);
-        let printed = String::from_utf8(test.output().unwrap().stdout).unwrap();
-        assert!(printed.contains(expected), "with {registers} registers: {printed}");
-    }
-}
-
 #[test]
 fn a_workspace_of_the_other_loop_is_refused() {
     on_hopper(|device| {

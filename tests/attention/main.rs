@@ -17,6 +17,8 @@ mod cuda_hopper;
 #[cfg(feature = "cuda")]
 mod cuda_loops;
 #[cfg(feature = "cuda")]
+mod cuda_refusals;
+#[cfg(feature = "cuda")]
 mod cuda_tree;
 mod dfsattn;
 mod hard;

@@ -4,7 +4,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use dit_kernels::{Attention, DType, Device, Dynamic, Plan, Workspace};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::stream::Lane;
 
 /// A model has a handful of distinct layers; a server sees more, as resolutions and prompts vary.
@@ -46,8 +46,7 @@ impl<D: Device> PlanCache<D> {
             return Ok(Entry { lane, captured: entry.captured || capturing, ..entry });
         }
         if capturing {
-            return Err(Error::new(
-                ErrorKind::Device,
+            return Err(Error::refusal(
                 "this call is new, and planning it would break the capture of the CUDA graph: \
                  make the same call once before each capture, on any stream",
             ));

@@ -13,6 +13,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    is_refusal: bool,
 }
 
 /// What a binding chooses its exception or status code by. Exhaustive, so that each must handle a new kind.
@@ -37,7 +38,12 @@ pub enum ErrorKind {
 impl Error {
     /// An error of any kind.
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), is_refusal: false }
+    }
+
+    /// An error of [`ErrorKind::Device`] for a call that was turned away before it queued anything.
+    pub(crate) fn refusal(message: impl Display) -> Self {
+        Self { is_refusal: true, ..Self::new(ErrorKind::Device, message) }
     }
 
     /// An error of [`ErrorKind::Value`].
@@ -49,11 +55,17 @@ impl Error {
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
+
+    /// Whether this [`ErrorKind::Device`] says that the kernels cannot run here, so that another kernel may do the job.
+    pub fn is_refusal(&self) -> bool {
+        self.is_refusal
+    }
 }
 
 impl From<dit_kernels::Error> for Error {
     fn from(error: dit_kernels::Error) -> Self {
         let kind = match error {
+            _ if error.is_refusal() => return Self::refusal(error),
             dit_kernels::Error::Unsupported(_) => ErrorKind::Unsupported,
             dit_kernels::Error::OutOfMemory { .. } => ErrorKind::OutOfMemory,
             dit_kernels::Error::Device(_) => ErrorKind::Device,

@@ -68,11 +68,11 @@ pub(crate) fn attend(
     let rows =
         Rows::from_options(lent.optional("rows")?, picker, lent.optional("row_scores")?).map_err(raise)?;
     let patch_text = lent.optional("patch_q")?.map(|q| lent.input("patch_k").map(|k| [q, k])).transpose()?;
-    let mut layer = layer.0.clone();
+    let (mut layer, limits) = (layer.0.clone(), &layer.1);
     layer.chosen_rows = rows.is_some();
     layer.options.patch_text = patch_text.map(|_| true);
     let call = Call {
-        attention: &layer.attention(&qkv[0], &qkv[1]).map_err(raise)?,
+        attention: &limits.on(layer.attention(&qkv[0], &qkv[1]).map_err(raise)?),
         qkv,
         mask: lent.optional("block_mask")?,
         rows,

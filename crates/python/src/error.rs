@@ -12,6 +12,8 @@ pub(crate) fn raise(error: impl Into<Error>) -> PyErr {
         ErrorKind::Value | ErrorKind::Damaged => PyValueError::new_err(message),
         ErrorKind::Unsupported => PyNotImplementedError::new_err(message),
         ErrorKind::OutOfMemory => PyMemoryError::new_err(message),
+        // A kind of `RuntimeError`, which tells a switch to use the kernel that it replaced.
+        ErrorKind::Device if error.is_refusal() => PyNotImplementedError::new_err(message),
         ErrorKind::Device => PyRuntimeError::new_err(message),
         ErrorKind::File(kind) => std::io::Error::new(kind, message).into(),
     }

@@ -1,6 +1,6 @@
 //! A method and its options, from keyword arguments.
 
-use dit_kernels::{Order, ReferenceFrames, Selection};
+use dit_kernels::{Attention, Order, ReferenceFrames, Selection};
 use dit_kernels_interop as interop;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -10,17 +10,30 @@ use crate::error::raise;
 
 /// What a call's tensors do not say.
 #[pyclass(frozen, module = "dit_kernels._native")]
-pub(crate) struct Layer(pub interop::Layer);
+pub(crate) struct Layer(pub interop::Layer, pub Limits);
+
+/// The options that bound what a call may cost.
+#[derive(Default)]
+pub(crate) struct Limits {
+    only_if_faster: bool,
+}
+
+impl Limits {
+    pub fn on(&self, attention: Attention) -> Attention {
+        attention.only_if_faster(self.only_if_faster)
+    }
+}
 
 #[pymethods]
 impl Layer {
     #[new]
     fn new(method: String, options: &Bound<PyDict>) -> PyResult<Self> {
         let mut layer = interop::Layer { method, ..Default::default() };
+        let mut limits = Limits::default();
         for (name, value) in options.copy()? {
-            set(&mut layer, &name.extract::<String>()?, &value)?;
+            set(&mut layer, &mut limits, &name.extract::<String>()?, &value)?;
         }
-        Ok(Self(layer))
+        Ok(Self(layer, limits))
     }
 
     /// Whether the method needs the grid. Raises if it is not valid for heads of `head_dim`.
@@ -31,7 +44,7 @@ impl Layer {
     }
 }
 
-fn set(layer: &mut interop::Layer, name: &str, value: &Bound<PyAny>) -> PyResult<()> {
+fn set(layer: &mut interop::Layer, limits: &mut Limits, name: &str, value: &Bound<PyAny>) -> PyResult<()> {
     const COUNT: &str = "an integer of 0 or more";
     const COUNTS: &str = "a sequence of integers of 0 or more";
     let (options, given) = (&mut layer.options, Given { name, value });
@@ -62,6 +75,7 @@ fn set(layer: &mut interop::Layer, name: &str, value: &Bound<PyAny>) -> PyResult
         "text_before" => layer.text[0] = given.read(COUNT)?.unwrap_or(0),
         "text_after" => layer.text[1] = given.read(COUNT)?.unwrap_or(0),
         "key_lengths" => layer.key_lengths = given.read(COUNTS)?,
+        "only_if_faster" => limits.only_if_faster = given.read("True or False")?.unwrap_or(false),
         _ => return Err(PyTypeError::new_err(format!("got an unexpected keyword argument '{name}'"))),
     }
     Ok(())

@@ -66,11 +66,11 @@ fn budget_of(job: &Job) -> Option<Budget> {
     job.call.budget.or(job.spec.method().auto_budget())
 }
 
-/// Whether a call is `auto`'s, and goes straight to dense attention at full precision.
-pub fn is_plainly_dense(Job { spec, call, .. }: &Job) -> bool {
+/// Whether a call is `auto`'s, and goes straight to dense attention at full precision. `budget` replaces the planned one.
+pub fn is_plainly_dense(spec: &Spec, budget: Option<Budget>) -> bool {
     let Some(planned) = spec.method().auto_budget() else { return false };
     let (shape, may_be_full) = (spec.shape(), spec.method().precision != Precision::Int8);
-    let cannot_gain = match call.budget.unwrap_or(planned) {
+    let cannot_gain = match budget.unwrap_or(planned) {
         Budget::Error(error) => {
             shape.queries < LEAST_QUERIES || shape.keys < LEAST_KEYS || error <= rounding_error(spec.dtype)
         }

@@ -59,7 +59,7 @@ impl QuantisedHeads {
             query_terms: zeros(device, &[batch, shape.heads, queries_per_head])?,
             tile_counts,
             queries_per_head,
-            value_flip: if device.has_hopper_loop() { 0x8080_8080 } else { 0 },
+            value_flip: spec.pairing(device).attention_loop.value_flip,
         })
     }
 

@@ -43,6 +43,10 @@ const NUM_REGS: u32 = 4;
 const MAX_DYNAMIC_SHARED_SIZE_BYTES: u32 = 8;
 const PREFERRED_SHARED_MEMORY_CARVEOUT: u32 = 9;
 
+// Values of `CUjit_option`.
+const ERROR_LOG_BUFFER: u32 = 5;
+const ERROR_LOG_BYTES: u32 = 6;
+
 fn program(ptx: &str) -> Result<Arc<Program>> {
     if let Some(program) = lock(&PROGRAMS).get(ptx) {
         return Ok(program.clone());
@@ -53,7 +57,14 @@ fn program(ptx: &str) -> Result<Arc<Program>> {
     Ok(program)
 }
 
+/// Whether the module holds the text of `PTX_SIM_REFUSE`, by which a test plays a driver that cannot compile it.
+fn is_refused(ptx: &CStr) -> bool {
+    std::env::var("PTX_SIM_REFUSE")
+        .is_ok_and(|text| !text.is_empty() && ptx.to_string_lossy().contains(&text))
+}
+
 fn load(ptx: &CStr) -> Outcome<usize> {
+    ensure(!is_refused(ptx), Status::InvalidPtx)?;
     let (program, settings) = (program(ptx.to_str().or(Err(Status::InvalidPtx))?)?, settings());
     // CUDA 12.0 brought PTX ISA 8.0, and the two have advanced together.
     let newest_isa =
@@ -99,6 +110,19 @@ entry_points! {
     fn cuModuleLoadData(module: Out<usize>, image: *const c_char) {
         // SAFETY: a PTX image is a C string.
         module.write(load(unsafe { CStr::from_ptr(image) })?)
+    }
+    fn cuModuleLoadDataEx(module: Out<usize>, image: *const c_char, count: u32, options: *const u32, values: *const usize) {
+        // SAFETY: a PTX image is a C string, and the caller provides `count` options with a value each.
+        let (ptx, option) = unsafe {
+            let option = |wanted| (0..count as usize).find(|&at| *options.add(at) == wanted).map(|at| *values.add(at));
+            (CStr::from_ptr(image), option)
+        };
+        if let (true, Some(log), Some(room)) = (is_refused(ptx), option(ERROR_LOG_BUFFER), option(ERROR_LOG_BYTES)) {
+            let text = c"ptxas fatal : refused, as PTX_SIM_REFUSE asks\n".to_bytes_with_nul();
+            // SAFETY: the caller provides `room` bytes for the log.
+            unsafe { (log as *mut u8).copy_from(text.as_ptr(), text.len().min(room)) };
+        }
+        module.write(load(ptx)?)
     }
     fn cuModuleUnload(module: usize) {
         for function in MODULES.remove(module)?.functions.into_values() {

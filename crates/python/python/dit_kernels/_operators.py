@@ -37,6 +37,7 @@ _OPTIONS = {
     "text_after": "SymInt",
     "key_lengths": "SymInt[]",
     "threads": "SymInt",
+    "only_if_faster": "bool",
 }
 _KEYWORDS = ", ".join(f"{kind}? {name}=None" for name, kind in _OPTIONS.items())
 _OBJECTS = ("routing", "row_cache", "reuse", "stream")
