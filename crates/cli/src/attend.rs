@@ -21,7 +21,28 @@ use crate::layer::{Layer, LayerArgs};
 use crate::method::MethodArgs;
 use crate::report::say;
 
+const METHODS_AND_EXAMPLES: &str = "\
+Methods:
+  auto     The fastest attention within --max-error. It needs no grid and no tuning.
+  dense    Exact attention.
+  cluster  Groups similar tokens into blocks, and is exact where the tail would err most.
+  pisa     Is exact for the blocks whose means score highest, and has a tail for the rest.
+  dfsattn  Orders tokens along a Hilbert curve through the grid, and drops low-scoring blocks.
+  prism    Scores blocks in two rotary frequency bands, and keeps --top-p of the mass.
+  npa      Each patch of an image attends to a window around it.
+  tile     Each frame of a video attends to itself and to the reference frames.
+  mask     Computes the blocks that the tensor `block_mask` keeps.
+  rows     Recomputes the queries that the tensor `rows` lists, into the tensor `cache`.
+
+A tail approximates the keys that are not computed exactly. It replaces each group of them by a
+centroid, which is their mean key and mean value.
+
+Examples:
+  ditk attend data/cat.safetensors --max-error 0.01 --check
+  ditk attend data/cat.safetensors --method cluster --density 0.25 -o out.safetensors";
+
 #[derive(clap::Args)]
+#[command(after_help = METHODS_AND_EXAMPLES)]
 pub struct Args {
     #[command(flatten)]
     layer: LayerArgs,
@@ -193,7 +214,7 @@ impl TypedJob for Job<'_> {
             draw_mask(&routing, &method)?.save(file)?;
         }
 
-        let (name, density) = (&args.method.method, routing.density());
+        let (name, density) = (args.method.preset(), routing.density());
         // Batch items choose apart, so the report gives the worst of them.
         let precision = match method.precision {
             Precision::Auto if routing.precisions().contains(&Precision::Int8) => Precision::Int8,

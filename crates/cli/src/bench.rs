@@ -31,6 +31,7 @@ enum Type {
 }
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  ditk bench --model flux --grid 1,32,32")]
 pub struct Args {
     /// Whose self-attention to imitate
     #[arg(long, value_enum, value_delimiter = ',', default_value = "flux,cogvideox,wan")]

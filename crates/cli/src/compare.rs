@@ -14,6 +14,7 @@ use crate::layer::{Layer, LayerArgs};
 use crate::report::{TRIAL_HEADING, flags, milliseconds, say, search_with_progress, trial_json, trial_line};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  ditk compare data/cat.safetensors --max-error 0.05")]
 pub struct Args {
     #[command(flatten)]
     layer: LayerArgs,

@@ -9,11 +9,9 @@ use crate::layer::exactly;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Method")]
 pub struct MethodArgs {
-    /// A preset. `auto` is the fastest attention within `--max-error`.
-    /// `cluster` is `--order cluster --select error --tail tilted --tail-group 16`.
-    /// `mask` also reads the tensor `block_mask`; `rows` reads `rows` and `cache`
-    #[arg(long, default_value = "dense", value_parser = PossibleValuesParser::new(Method::PRESETS))]
-    pub method: String,
+    /// One of the methods below. `--max-error` or `--density` with no method means auto [default: dense]
+    #[arg(long, value_parser = PossibleValuesParser::new(Method::PRESETS))]
+    method: Option<String>,
     /// Override the preset's order: given, hilbert or cluster (by content)
     #[arg(long)]
     order: Option<String>,
@@ -72,6 +70,12 @@ pub struct MethodArgs {
 }
 
 impl MethodArgs {
+    pub fn preset(&self) -> &str {
+        // Dense attention has a use for a density if that is 1, or if `--select` makes it sparse.
+        let is_sparse = self.max_error.is_some() || self.density.is_some_and(|density| density != 1.0);
+        self.method.as_deref().unwrap_or(if is_sparse && self.select.is_none() { "auto" } else { "dense" })
+    }
+
     pub fn resolve(&self, head_dim: usize) -> Result<Method> {
         let mut options = MethodOptions::default();
         options.order = self.order.clone();
@@ -91,6 +95,6 @@ impl MethodArgs {
         options.patch_text = Some(self.patch_text);
         let listed = self.reference_frames.clone().map(ReferenceFrames::List);
         options.reference_frames = listed.or(self.reference_count.map(ReferenceFrames::Count));
-        Ok(Method::preset(&self.method, head_dim, &options)?)
+        Ok(Method::preset(self.preset(), head_dim, &options)?)
     }
 }

@@ -15,7 +15,8 @@ use crate::report::say;
 #[derive(clap::Args)]
 #[command(
     after_help = "Encoding always runs on the CPU. With --device cuda, every tensor is also decoded on \
-                        the GPU and compared with the input before it is written."
+                        the GPU and compared with the input before it is written.\n\n\
+                        Example:\n  ditk compress FLUX.1-dev/transformer -o transformer-compressed"
 )]
 pub struct CompressArgs {
     /// A safetensors file, or a model folder
@@ -23,7 +24,7 @@ pub struct CompressArgs {
     /// The file or folder to write
     #[arg(short, long)]
     output: PathBuf,
-    /// The latest version of the file format to use; release 0.1.0 reads only version 1
+    /// The latest version of the file format to use; the first release reads only version 1
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=2))]
     format_version: u32,
     #[command(flatten)]
@@ -31,7 +32,10 @@ pub struct CompressArgs {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "--device auto takes the CPU, which restores a file sooner than a GPU can be fed.")]
+#[command(
+    after_help = "--device auto takes the CPU, which restores a file sooner than a GPU can be fed.\n\n\
+    Example:\n  ditk decompress transformer-compressed -o transformer"
+)]
 pub struct DecompressArgs {
     /// What `ditk compress` wrote, or a folder published in the ECF8 or DFloat11 format
     input: PathBuf,

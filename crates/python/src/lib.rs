@@ -2,9 +2,11 @@
 
 mod allocator;
 mod attention;
+mod commands;
 mod convert;
 mod dlpack;
 mod error;
+mod first_use;
 mod kept;
 mod layer;
 mod weights;
@@ -14,7 +16,11 @@ mod _native {
     #[pymodule_export]
     use crate::attention::{attend, check, clear_cache, merge};
     #[pymodule_export]
+    use crate::commands::run_command;
+    #[pymodule_export]
     use crate::convert::{compress_file, decompress_file};
+    #[pymodule_export]
+    use crate::first_use::FirstUse;
     #[pymodule_export]
     use crate::kept::{Routing, RowPicker};
     #[pymodule_export]

@@ -91,7 +91,8 @@ fn commands() -> Result<Vec<(&'static str, String)>> {
 
 /// A line for each flag, each of its named values and its default, in the command `words` and those below it.
 fn flags(binary: &str, words: &[&str]) -> Result<String> {
-    let help = output(Command::new(binary).args(&words[1..]).arg("-h"))?;
+    // So wide that no entry is wrapped.
+    let help = output(Command::new(binary).args(&words[1..]).arg("-h").env("COLUMNS", "10000"))?;
     let (mut listing, mut section) = (String::new(), "");
     for line in help.lines() {
         let Some(entry) = line.strip_prefix("  ").map(str::trim) else {

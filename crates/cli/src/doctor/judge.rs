@@ -23,23 +23,32 @@ pub struct Outcome {
 impl Trial {
     /// Runs the trial and checks everything that it gives.
     pub fn verify<T: Element, D: Device>(&self, rig: &Rig<D>) -> Result<Layer<T, D>> {
-        let mut layer = self.layer::<T, D>(rig.device)?;
+        self.verify_on(rig.device, rig.ampere)
+    }
+
+    /// The same on `device`. With `ampere`, its result must also agree with that device's.
+    pub fn verify_on<T: Element, D: Device>(&self, device: &D, ampere: Option<&D>) -> Result<Layer<T, D>> {
+        let mut layer = self.layer::<T, D>(device)?;
         let (found, problem) = (layer.outcome()?, layer.problem()?);
-        let on_the_cpu = || self.layer::<T, _>(&Cpu::new().with_isa(Isa::Portable)?)?.outcome();
-        if self.has_exact_routing {
-            let expected = on_the_cpu()?.routing;
+        let must_order_alike = self.has_exact_routing || self.has_exact_order;
+        let run_on_the_cpu = || self.layer::<T, _>(&Cpu::new().with_isa(Isa::Portable)?)?.outcome();
+        let on_the_cpu = (must_order_alike || self.rivals_the_cpu).then(run_on_the_cpu).transpose()?;
+        if let Some(Outcome { routing: expected, .. }) = on_the_cpu.as_ref().filter(|_| must_order_alike) {
             ensure!(
-                self.orders(&found.routing) == self.orders(&expected),
+                self.orders(&found.routing) == self.orders(expected),
                 "the order differs from that of the portable CPU code"
             );
             ensure!(
-                found.routing.block_mask()? == expected.block_mask()?,
+                !self.has_exact_routing || found.routing.block_mask()? == expected.block_mask()?,
                 "other blocks were kept than on the CPU"
             );
         }
         problem.check_selection(&found.routing, SCORE_SLACK)?;
         let exact = problem.routed(&found.routing)?;
-        exact.check(T::DTYPE, &found.out, Some(&found.lse))?;
+        match self.most_row_error {
+            Some(limit) => self.check_each_row(&exact, &found, limit)?,
+            None => exact.check(T::DTYPE, &found.out, Some(&found.lse))?,
+        }
         if let Some(limit) = self.most_error {
             let error = exact.relative_l1(&found.out);
             ensure!(error <= limit, "the relative error is {error:.4}, more than {limit}");
@@ -50,10 +59,9 @@ impl Trial {
         if let Selection::Auto(budget) = self.method.selection
             && self.shape.batch == 1
         {
-            let rival = self.rivals_the_cpu.then(on_the_cpu).transpose()?;
-            check_auto(&problem, budget, &found, rival)?;
+            check_auto(&problem, budget, &found, on_the_cpu.filter(|_| self.rivals_the_cpu))?;
         }
-        if let Some(ampere) = rig.ampere {
+        if let Some(ampere) = ampere {
             let other = self.layer::<T, D>(ampere)?.outcome()?;
             self.compare_loops(T::DTYPE, &exact, &found, &other).context("against the Ampere loop")?;
         }
@@ -67,6 +75,24 @@ impl Trial {
     fn orders(&self, routing: &Snapshot) -> Vec<[Vec<usize>; 2]> {
         let of_head = |(item, head)| [routing.query_order(item, head), routing.key_order(item, head)];
         self.heads(self.shape.heads).map(of_head).collect()
+    }
+
+    fn check_each_row(&self, exact: &Solution, found: &Outcome, limit: f64) -> Result<()> {
+        for (item, head) in self.heads(self.shape.heads) {
+            for row in found.routing.rows(item, head) {
+                let [out, expected] = [&found.out, exact.o()].map(|it| it.row(item, head, row));
+                let apart: f64 = out.iter().zip(expected).map(|(out, expected)| (out - expected).abs()).sum();
+                let error = apart / expected.iter().map(|value| value.abs()).sum::<f64>();
+                let lse_error =
+                    (found.lse.row(item, head, row)[0] - exact.lse().row(item, head, row)[0]).abs();
+                ensure!(
+                    error <= limit && lse_error <= limit,
+                    "row {:?} errs by {error:.4}, and its log-sum-exp by {lse_error:.4}, where {limit:.4} is allowed",
+                    [item, head, row]
+                );
+            }
+        }
+        Ok(())
     }
 
     fn check_rows(&self, Outcome { routing, out, .. }: &Outcome) -> Result<()> {

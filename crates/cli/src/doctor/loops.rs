@@ -9,7 +9,7 @@ use super::trial::Trial;
 /// Wider heads take the Ampere loop on every GPU.
 pub const WIDEST_ON_HOPPER: usize = 128;
 
-fn epsilon(dtype: DType) -> f64 {
+pub fn epsilon(dtype: DType) -> f64 {
     if dtype == DType::F16 { f16::EPSILON.into() } else { bf16::EPSILON.into() }
 }
 

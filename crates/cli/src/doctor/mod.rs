@@ -3,6 +3,8 @@
 mod attention;
 mod auto;
 mod data;
+mod driver;
+mod first_use;
 mod hard;
 mod judge;
 mod loops;
@@ -13,17 +15,26 @@ mod trial;
 
 use std::env::consts::{ARCH, OS};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use dit_kernels::ecf8::{Decoder, Format};
-use dit_kernels::{Cuda, DType, Element, Error, Grid, bf16, f16};
+use dit_kernels::{Cuda, DType, Element, Error, Grid, Method, MethodOptions, bf16, f16};
 use serde_json::{Value, json};
 
+pub use self::first_use::FirstUse;
 use self::rig::{Rig, Size};
 use self::trial::Refused;
 use crate::device::{AnyDevice, DeviceChoice, RunArgs};
 use crate::report::say;
+use crate::wheel::{Finding, Wheel};
+
+const EXAMPLES: &str = "\
+Examples:
+  ditk doctor --json > report.json
+  ditk doctor --device cpu --only merge
+  ditk doctor --device cuda --only \"first use, bf16, dimension 128\"";
 
 #[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Args {
     /// Run only the checks and timings whose names contain this
     #[arg(long, value_name = "TEXT")]
@@ -44,13 +55,13 @@ struct Report<'a> {
     times: Vec<Value>,
 }
 
-pub fn run(Args { run, only }: &Args) -> Result<()> {
+pub fn run(Args { run, only }: &Args, wheel: Option<&dyn Wheel>) -> Result<()> {
     let (only, none) = (only.as_deref().unwrap_or_default(), Vec::new);
     let mut report =
         Report { run, only, devices: Vec::new(), checks: none(), skipped: none(), times: none() };
     let first = run.open(false)?;
-    report.line(format!("ditk {} on {ARCH} {OS}", env!("CARGO_PKG_VERSION")))?;
-    driver_release().iter().try_for_each(|release| report.line(release))?;
+    report.line(format!("ditk {} on {ARCH} {OS}", crate::RELEASE))?;
+    driver::release().iter().try_for_each(|release| report.line(release))?;
     if let AnyDevice::Cpu(cpu) = &first {
         let rig = report.begin(cpu, CPU_SIZE)?;
         report.check_type::<f32, _>(&rig)?;
@@ -66,21 +77,44 @@ pub fn run(Args { run, only }: &Args) -> Result<()> {
             }
         }
     }
+    if let Some(wheel) = wheel.filter(|_| run.device != DeviceChoice::Cpu && no_gpu.is_none()) {
+        wheel.examine(only, &mut |finding| report.add(finding))?;
+    }
     report.finish(no_gpu)
 }
 
-/// The NVIDIA kernel module's own description, on Linux. A device's name has the CUDA version on every system.
-fn driver_release() -> Option<String> {
-    Some(std::fs::read_to_string("/proc/driver/nvidia/version").ok()?.lines().next()?.into())
-}
-
-fn is_shortage(error: &anyhow::Error) -> bool {
+/// Whether a check failed only for want of memory.
+pub fn is_shortage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(Error::OutOfMemory { .. }))
 }
 
 impl<'a> Report<'a> {
     fn line(&self, text: impl std::fmt::Display) -> Result<()> {
         if self.run.json { Ok(()) } else { say(text) }
+    }
+
+    fn add(&mut self, finding: Finding) -> Result<()> {
+        match finding {
+            Finding::Device { name } => {
+                self.line(format!("\n{name}"))?;
+                self.devices.push(name);
+                Ok(())
+            }
+            Finding::Checked { name, error } => {
+                self.note(&name, || error.map_or(Ok(None), |it| Err(anyhow!(it))))
+            }
+            Finding::Skipped { name, reason } if name.contains(self.only) => {
+                self.skip(&name, &anyhow!(reason))
+            }
+            Finding::Skipped { .. } => Ok(()),
+            Finding::Timed { method, shape, ms } => {
+                let name = format!("{method} at the {shape} shape, from PyTorch");
+                self.times.push(
+                    json!({ "device": self.devices.last(), "shape": shape, "method": method, "ms": ms }),
+                );
+                self.line(format!("  timed   {name:<60} {ms:>9.3} ms"))
+            }
+        }
     }
 
     fn begin<'d, D: Decoder>(&mut self, device: &'d D, size: Size) -> Result<Rig<'d, D>>
@@ -113,10 +147,28 @@ impl<'a> Report<'a> {
         self.check_common(&rig)?;
         self.time_models(&rig)?;
         if gpu.has_hopper_loop() {
-            let rig = Rig { device: gpu, ampere: Some(&ampere), ..rig };
+            // A loop that is named does not fall back, so that a refusal by the driver shows.
+            let hopper = gpu.clone().with_loop("hopper")?;
+            let rig = Rig { device: &hopper, ampere: Some(&ampere), ..rig };
             self.check_attention::<f16, _>(&rig)?;
             self.check_attention::<bf16, _>(&rig)?;
             self.time_models(&rig)?;
+        }
+        self.check_first_uses(gpu)
+    }
+
+    /// What a switch runs before it first uses a kernel. These repeat other checks, so they run only when asked for.
+    fn check_first_uses(&mut self, gpu: &Cuda) -> Result<()> {
+        if !self.only.starts_with("first use") {
+            return Ok(());
+        }
+        for (dtype, head_dim) in [DType::F16, DType::BF16].into_iter().flat_map(|it| [(it, 64), (it, 128)]) {
+            for preset in Method::PRESETS {
+                let method = Method::preset(preset, head_dim, &MethodOptions::default())?;
+                let check = FirstUse::new(gpu.clone(), dtype, head_dim, &method);
+                let name = format!("first use, {dtype}, dimension {head_dim}, {preset}");
+                self.note(&name, || check.check_in_this_pool().map(|()| None))?;
+            }
         }
         Ok(())
     }
@@ -218,7 +270,8 @@ impl<'a> Report<'a> {
             let Self { devices, checks, skipped, times, .. } = &self;
             say(
                 json!({ "device": devices.last(), "devices": devices, "no_gpu": no_gpu, "ms": ms, "checks": checks,
-                    "skipped": skipped, "times": times, "driver": driver_release() }),
+                    "skipped": skipped, "times": times, "driver": driver::release(),
+                    "version": env!("CARGO_PKG_VERSION"), "commit": crate::COMMIT }),
             )?;
         }
         ensure!(failed == 0, "{failed} of {total} checks failed");

@@ -48,6 +48,11 @@ pub struct Trial {
     pub one_in: usize,
     /// Nothing in the routing is left to rounding, so it must be that of the plainest CPU code.
     pub has_exact_routing: bool,
+    /// The order alone must be that of the plainest CPU code.
+    pub has_exact_order: bool,
+    /// A limit on each row's relative L1 error and on its log-sum-exp's error. It replaces the reference's own
+    /// tolerance, which takes several times as long to find as the result, and far longer in 8 bits.
+    pub most_row_error: Option<f64>,
     /// A limit on the relative L1 error, for inputs on which the reference's own rounding would allow any.
     pub most_error: Option<f64>,
     /// `auto` must keep as many blocks as on the CPU, and about as good ones.
@@ -85,6 +90,8 @@ impl Trial {
             jitter: None,
             one_in: 3,
             has_exact_routing: false,
+            has_exact_order: false,
+            most_row_error: None,
             most_error: None,
             rivals_the_cpu: false,
             needs_bf16: false,
@@ -108,7 +115,7 @@ impl Trial {
         (0..self.shape.queries).filter(|row| row % self.one_in == 1).collect()
     }
 
-    pub fn layer<T: Element, D: Device>(&self, device: &D) -> Result<Layer<T, D>> {
+    fn attention(&self) -> Attention {
         let Self { shape, method, .. } = self;
         let mut attention = Attention::new(*shape).text(self.text[0], self.text[1]).method(method.clone());
         attention = self.grid.into_iter().fold(attention, Attention::grid);
@@ -116,8 +123,16 @@ impl Trial {
         if !self.key_lengths.is_empty() {
             attention = attention.key_lengths(&self.key_lengths);
         }
-        let plan = attention.plan(device).map_err(refusal)?;
+        attention
+    }
 
+    pub fn plan<T: Element, D: Device>(&self, device: &D) -> Result<Plan<T, D>> {
+        self.attention().plan(device).map_err(refusal)
+    }
+
+    pub fn layer<T: Element, D: Device>(&self, device: &D) -> Result<Layer<T, D>> {
+        let Self { shape, method, .. } = self;
+        let plan = self.plan(device)?;
         let is_masked =
             |item: usize, token: usize| self.masks_keys && (token % 7 == item || (60..140).contains(&token));
         let is_padding = |[item, _, token, _]: [usize; 4]| {
@@ -173,7 +188,7 @@ impl Trial {
             jitter: self.jitter,
             out: output(device, shape.query_shape(), is_checked)?,
             lse: output(device, shape.lse_shape(), is_checked)?,
-            attention,
+            attention: self.attention(),
             plan,
             patch_text,
         })

@@ -54,6 +54,21 @@ fn auto_and_int8_report_their_choices() {
 }
 
 #[test]
+fn an_error_or_a_density_with_no_method_means_auto() {
+    let folder = folder_with(&[]);
+    for (flags, method) in [
+        ("--max-error 0.05", "auto"),
+        ("--density 0.5 --block 64", "auto"),
+        // These had a meaning before that rule, and keep it.
+        ("--block 64", "dense"),
+        ("--density 1", "dense"),
+        ("--select mean --density 0.5", "dense"),
+    ] {
+        assert_eq!(folder.json(&format!("attend in {flags}"))["method"], method, "{flags}");
+    }
+}
+
+#[test]
 fn the_check_fails_on_a_result_that_is_not_finite() {
     let (folder, [q, k, v]) = (Folder::new(), qkv(&SHAPE));
     let mut values = v.values::<f32>();
@@ -172,7 +187,7 @@ fn bad_flags_are_refused() {
     for (flags, words) in [
         ("--method dfsattn --density 0", &["density is 0", "(0, 1]"][..]),
         ("--method pisa --density -0.5", &["-0.5"]),
-        ("--density 0.5", &["dense", "density"]),
+        ("--method dense --density 0.5", &["dense", "density"]),
         ("--grid 3,10,10", &["300", "200"]),
         ("--grid 3,10", &["2 numbers", "3"]),
         ("--grid 4294967296,4294967296,2", &["overflows"]),

@@ -3,5 +3,6 @@
 mod attend;
 mod compare;
 mod doctor;
+mod help;
 mod support;
 mod weights;
