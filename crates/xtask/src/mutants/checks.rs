@@ -24,8 +24,8 @@ const DOCTOR: [&str; 4] = ["doctor", "--device", "cuda", "--json"];
 /// The simulator's own default, at which CI runs the tests.
 const CONSUMER: u32 = 86;
 /// It is given every module but Hopper's.
-const DATA_CENTRE: u32 = 80;
-const HOPPER: u32 = 90;
+pub const DATA_CENTRE: u32 = 80;
+pub const HOPPER: u32 = 90;
 /// Longer tests are not repeated on Hopper: they are long for their routing, which is the same there.
 const LONGEST_ON_HOPPER: f64 = 4.0;
 
@@ -74,22 +74,33 @@ pub fn tests<'a>(programs: &'a Programs, shipped: &'a [Shipped]) -> Result<Vec<C
 /// The checks of `doctor`. On Hopper it runs those of any data-centre GPU and more, and only the further ones are
 /// taken from there.
 pub fn doctor<'a>(programs: &'a Programs, shipped: &'a [Shipped]) -> Result<Vec<Check<'a>>> {
-    let (mut checks, mut seen) = (Vec::new(), BTreeSet::new());
-    for capability in [DATA_CENTRE, HOPPER] {
-        // With no instruction allowed, every check fails at once, and is named.
-        let mut listing = programs.ditk.command();
-        listing.args(DOCTOR).env("PTX_SIM_INSTRUCTION_LIMIT", "0").env("PTX_SIM_SM", capability.to_string());
-        let report: Value =
-            serde_json::from_slice(&listing.output()?.stdout).context("doctor printed no report")?;
-        let names =
-            report["checks"].as_array().into_iter().flatten().filter_map(|check| check["name"].as_str());
-        checks.extend(
-            names.filter(|name| seen.insert(name.to_string())).map(|name| (name.to_owned(), capability)),
-        );
-    }
-    let survey =
-        |(name, capability): &(String, u32)| Check::new(name, &programs.ditk, shipped, true, *capability);
-    checks.par_iter().map(survey).collect()
+    let usual = names(programs, DATA_CENTRE, "")?;
+    let mut further = names(programs, HOPPER, "")?;
+    further.retain(|name| !usual.contains(name));
+    let mut checks = of_doctor(programs, shipped, &usual, DATA_CENTRE)?;
+    checks.extend(of_doctor(programs, shipped, &further, HOPPER)?);
+    Ok(checks)
+}
+
+/// The names of the checks that `doctor --only` runs on a GPU of this capability.
+pub fn names(programs: &Programs, capability: u32, only: &str) -> Result<Vec<String>> {
+    // With no instruction allowed, every check fails at once, and is named.
+    let mut listing = programs.ditk.command();
+    listing.args(DOCTOR).args(["--only", only]);
+    listing.env("PTX_SIM_INSTRUCTION_LIMIT", "0").env("PTX_SIM_SM", capability.to_string());
+    let report: Value =
+        serde_json::from_slice(&listing.output()?.stdout).context("doctor printed no report")?;
+    let checks = report["checks"].as_array().into_iter().flatten();
+    Ok(checks.filter_map(|check| Some(check["name"].as_str()?.into())).collect())
+}
+
+pub fn of_doctor<'a>(
+    programs: &'a Programs,
+    shipped: &'a [Shipped],
+    names: &[String],
+    capability: u32,
+) -> Result<Vec<Check<'a>>> {
+    names.par_iter().map(|name| Check::new(name, &programs.ditk, shipped, true, capability)).collect()
 }
 
 fn printed(result: &Output) -> String {

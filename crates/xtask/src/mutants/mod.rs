@@ -3,6 +3,7 @@
 //! No Rust is rebuilt for a mutant: the stand-in driver loads its PTX in place of the shipped module.
 
 mod checks;
+mod first_use;
 mod memory;
 mod mutated;
 mod programs;
@@ -14,10 +15,10 @@ mod trial;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Mutex;
-use std::sync::atomic::Ordering;
 
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
+use tempfile::TempDir;
 
 use self::checks::Check;
 use self::mutated::Mutated;
@@ -46,11 +47,54 @@ pub struct Args {
     /// Checks to run at once [default: one per core].
     #[arg(long, short)]
     jobs: Option<usize>,
+    /// Try the check before first use instead: that of one method, or those of all.
+    #[arg(long, value_name = "METHOD", num_args = 0..=1, default_missing_value = "")]
+    first_use: Option<String>,
+    /// Chooses the sample of mutants for --first-use.
+    #[arg(long, default_value_t = 0, requires = "first_use")]
+    seed: u64,
+    /// Run --first-use as sm_90, with the Hopper loop.
+    #[arg(long, requires = "first_use")]
+    hopper: bool,
+}
+
+/// The mutants that were asked for, and their compiler.
+struct Workshop {
+    mutants: Vec<Mutant>,
+    compiler: nvrtc::Compiler,
+    /// NVRTC looks for headers under the working directory first, and in the checkout would find them unmutated.
+    _working_directory: TempDir,
+}
+
+impl Workshop {
+    fn open(args: &Args, tree: &Tree) -> Result<Self> {
+        let (mut mutants, compiler) = (rules::all(tree), nvrtc::Compiler::load()?);
+        println!("The rules give {} mutants.\n", mutants.len());
+        let is_asked = |Mutant { id, path, line, .. }: &Mutant| {
+            args.only.iter().any(|it| {
+                id == it || path.contains(it) || format!("{path}:{line}").ends_with(it) && it.contains(':')
+            })
+        };
+        mutants.retain(|mutant| args.only.is_empty() || is_asked(mutant));
+        ensure!(!mutants.is_empty(), "no mutant matches {:?}", args.only);
+        let elsewhere = tempfile::tempdir()?;
+        std::env::set_current_dir(elsewhere.path())?;
+        Ok(Self { mutants, compiler, _working_directory: elsewhere })
+    }
+}
+
+impl Drop for Workshop {
+    fn drop(&mut self) {
+        let _ = std::env::set_current_dir(workspace());
+    }
 }
 
 pub fn run(args: &Args) -> Result<()> {
     rayon::ThreadPoolBuilder::new().num_threads(args.jobs.unwrap_or(0)).build_global()?;
     let (tree, shipped) = (rules::read_tree(workspace(), "csrc")?, Shipped::all(workspace())?);
+    if let Some(method) = &args.first_use {
+        return first_use::run(args, method, &tree, &shipped);
+    }
     let programs = Programs::build()?;
     let mut doctor = checks::doctor(&programs, &shipped)?;
     if args.count > 0 {
@@ -61,10 +105,7 @@ pub fn run(args: &Args) -> Result<()> {
         let executed = report_coverage(&shipped, &doctor)?;
         ensure!(executed >= LEAST_EXECUTED_BY_DOCTOR, "doctor executes too few of the shipped instructions");
     }
-    let has_failed =
-        programs.suites.iter().chain([&programs.ditk]).any(|it| it.has_failed.load(Ordering::Relaxed));
-    ensure!(!has_failed, "a check fails without any mutant");
-    Ok(())
+    programs.ensure_sound()
 }
 
 fn try_mutants(
@@ -74,18 +115,7 @@ fn try_mutants(
     tests: &[Check],
     doctor: &[Check],
 ) -> Result<Tally> {
-    let (mut mutants, compiler) = (rules::all(tree), nvrtc::Compiler::load()?);
-    // NVRTC looks for headers under the working directory first, and in the checkout would find them unmutated.
-    let elsewhere = tempfile::tempdir()?;
-    std::env::set_current_dir(elsewhere.path())?;
-    println!("The rules give {} mutants.\n", mutants.len());
-    let is_asked = |Mutant { id, path, line, .. }: &Mutant| {
-        args.only.iter().any(|it| {
-            id == it || path.contains(it) || format!("{path}:{line}").ends_with(it) && it.contains(':')
-        })
-    };
-    mutants.retain(|mutant| args.only.is_empty() || is_asked(mutant));
-    ensure!(!mutants.is_empty(), "no mutant matches {:?}", args.only);
+    let Workshop { mutants, compiler, .. } = &Workshop::open(args, tree)?;
     let mut by_use: Vec<_> = shipped.iter().collect();
     by_use.sort_by_cached_key(|module| {
         Reverse(tests.iter().filter(|test| test.coverage.contains_key(&module.name)).count())
@@ -99,7 +129,7 @@ fn try_mutants(
         if is_first_pass && files.contains(&mutant.path) || !looked_at.insert((&mutant.path, &mutant.id)) {
             return None;
         }
-        let mutated = Mutated::new(tree, mutant, &by_use, &compiler).transpose()?;
+        let mutated = Mutated::new(tree, mutant, &by_use, compiler).transpose()?;
         files.insert(&mutant.path);
         let patience = args.patience * if why_harmless(mutant).is_some() { DOUBT } else { 1.0 };
         Some(mutated.map(|mutated| Trial { mutant, mutated, patience }))
@@ -114,7 +144,6 @@ fn try_mutants(
         Ok(())
     };
     rayon::broadcast(work).into_iter().collect::<Result<()>>()?;
-    std::env::set_current_dir(workspace())?;
     Ok(tally.into_inner().expect("no worker panics"))
 }
 

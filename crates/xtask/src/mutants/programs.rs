@@ -3,9 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 use tempfile::TempDir;
@@ -43,9 +43,25 @@ impl Program {
 impl Programs {
     /// With the features of the whole workspace, so that `cargo test --workspace` has built most of it.
     pub fn build() -> Result<Self> {
+        Self::from_cargo(&["--workspace", "--bin=ditk"], &SUITES)
+    }
+
+    /// With no suites.
+    pub fn of_ditk() -> Result<Self> {
+        Self::from_cargo(&["--package=dit-kernels-cli", "--package=ptx-sim"], &[])
+    }
+
+    pub fn ensure_sound(&self) -> Result<()> {
+        let has_failed =
+            self.suites.iter().chain([&self.ditk]).any(|it| it.has_failed.load(Ordering::Relaxed));
+        ensure!(!has_failed, "a check fails without any mutant");
+        Ok(())
+    }
+
+    fn from_cargo(targets: &[&str], suites: &[&str]) -> Result<Self> {
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.args(["build", "--workspace", "--message-format=json", "--bin=ditk"]).current_dir(workspace());
-        let messages = output(cargo.args(SUITES.map(|suite| format!("--test={suite}"))))?;
+        cargo.args(["build", "--message-format=json"]).args(targets).current_dir(workspace());
+        let messages = output(cargo.args(suites.iter().map(|suite| format!("--test={suite}"))))?;
         let messages: Vec<Value> =
             messages.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
         let executable = |name: &str, source: &str| {
@@ -57,13 +73,14 @@ impl Programs {
             let path = messages.iter().filter(is_it).find_map(|message| message["executable"].as_str());
             path.map(PathBuf::from).with_context(|| format!("cargo built no {name}"))
         };
-        let suites: Vec<_> = SUITES.iter().map(|suite| executable(suite, "tests")).collect::<Result<_>>()?;
+        let suites: Vec<_> = suites.iter().map(|suite| executable(suite, "tests")).collect::<Result<_>>()?;
+        let ditk = executable("ditk", "crates/cli")?;
 
         // Tests look for the simulator in `deps`, and `ditk` under the driver's names.
         let folder = tempfile::tempdir()?;
         let deps = folder.path().join("deps");
         fs::create_dir(&deps)?;
-        fs::copy(suites[0].with_file_name(SIMULATOR), deps.join(SIMULATOR))?;
+        fs::copy(ditk.with_file_name("deps").join(SIMULATOR), deps.join(SIMULATOR))?;
         for name in ["libcuda.so", "libcuda.so.1"] {
             fs::hard_link(deps.join(SIMULATOR), deps.join(name))?;
         }
@@ -74,8 +91,7 @@ impl Programs {
             let digest = format!("{:x}", simulator.clone().chain_update(fs::read(&path)?).finalize());
             anyhow::Ok(Program { path, digest, has_failed: false.into() })
         };
-        let (suites, ditk) =
-            (suites.iter().map(copy).collect::<Result<_>>()?, copy(&executable("ditk", "crates/cli")?)?);
+        let (suites, ditk) = (suites.iter().map(copy).collect::<Result<_>>()?, copy(&ditk)?);
         Ok(Self { suites, ditk, _folder: folder })
     }
 }

@@ -24,7 +24,7 @@ pub fn why_harmless(mutant: &Mutant) -> Option<&'static str> {
     HARMLESS.lines().find_map(|line| line.strip_prefix(mutant.id.as_str())).map(str::trim)
 }
 
-fn describe(failure: &Option<Failure>) -> String {
+pub fn describe(failure: &Option<Failure>) -> String {
     match failure {
         Some(Failure { check, fault: Some(kind) }) => format!("caught by {check} ({kind})"),
         Some(Failure { check, fault: None }) => format!("caught by {check}"),
@@ -32,12 +32,15 @@ fn describe(failure: &Option<Failure>) -> String {
     }
 }
 
+pub fn introduce(number: usize, Mutant { id, path, line, before, after }: &Mutant) {
+    let after = Some(after.trim()).filter(|after| !after.is_empty()).unwrap_or("(deleted)");
+    println!("{number}. {id} {path}:{line}\n  - {}\n  + {after}", before.trim());
+}
+
 impl Tally {
     pub fn add(&mut self, mutant: &Mutant, Verdict { by_tests, by_doctor, changes_a_result }: &Verdict) {
-        let Mutant { id, path, line, before, after } = mutant;
-        let after = Some(after.trim()).filter(|after| !after.is_empty()).unwrap_or("(deleted)");
         self.tried += 1;
-        println!("{}. {id} {path}:{line}\n  - {}\n  + {after}", self.tried, before.trim());
+        introduce(self.tried, mutant);
         let reason = why_harmless(mutant).filter(|_| !changes_a_result && by_tests.is_none());
         match reason {
             Some(reason) => println!("  harmless: {reason}"),
@@ -48,7 +51,7 @@ impl Tally {
         }
         self.caught += usize::from(by_tests.is_some());
         self.harmless += usize::from(reason.is_some());
-        self.survivors.extend((by_tests.is_none() && reason.is_none()).then(|| id.into()));
+        self.survivors.extend((by_tests.is_none() && reason.is_none()).then(|| mutant.id.clone()));
         self.change_a_result += usize::from(*changes_a_result);
         self.caught_by_doctor += usize::from(by_doctor.is_some());
     }

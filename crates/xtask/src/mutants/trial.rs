@@ -25,6 +25,7 @@ pub enum Search {
     StrictTests,
     LenientTests,
     Doctor,
+    FirstUse,
 }
 
 pub struct Verdict {
@@ -49,7 +50,7 @@ impl Trial<'_> {
 
     /// First the check that caught it last time. Then one variant is tried alone, since it usually gives the mutant
     /// away, and compiling the others takes longer than most checks.
-    fn first_failure(&mut self, checks: &[Check], search: Search) -> Result<Option<Failure>> {
+    pub fn first_failure(&mut self, checks: &[Check], search: Search) -> Result<Option<Failure>> {
         let last = CATCHERS.get(&format!("{search:?} {}", self.mutant.id)).unwrap_or_default();
         if let Some(check) = checks.iter().find(|check| last["check"] == check.label()) {
             for module in strings(&last["modules"]) {
