@@ -69,6 +69,11 @@ impl<'a> Routes<'a> {
         self.verdict(batch).map_or(self.spec.method().selects_blocks(), |verdict| verdict.sparse != 0)
     }
 
+    /// The queries at either end of a batch item that attend to all keys, whatever the mask says.
+    pub fn exact_edge_rows(&self, batch: usize) -> usize {
+        self.verdict(batch).map_or(0, |verdict| verdict.exact_edge_rows())
+    }
+
     /// The words of one query block's cut, which only `auto` has.
     pub fn cut(&self, head: usize, query_block: usize) -> &'a [u32] {
         let ([_, heads, rows, _], words) = (self.spec.mask_shape(), self.spec.cut_words());

@@ -25,11 +25,21 @@ pub(crate) struct Group {
     weighted_spread: f32,
     key_spread: f32,
     value_spread: f32,
+    /// The largest term of each of those plain means.
+    pub largest_key_spread: f32,
+    pub largest_value_spread: f32,
 }
 
 impl Group {
-    pub const KEY: Self =
-        Self { count: 1.0, entropy: 0.0, weighted_spread: 0.0, key_spread: 0.0, value_spread: 0.0 };
+    pub const KEY: Self = Self {
+        count: 1.0,
+        entropy: 0.0,
+        weighted_spread: 0.0,
+        key_spread: 0.0,
+        value_spread: 0.0,
+        largest_key_spread: 0.0,
+        largest_value_spread: 0.0,
+    };
 
     /// About the square root of the keys' spread once that is large, and half of it while it is small.
     pub fn deviation(&self) -> f32 {
@@ -65,6 +75,11 @@ impl Tilt {
         }
     }
 
+    /// The mean spread of keys whose channels have these variances.
+    pub fn spread_of(&self, variances: &Channels) -> f32 {
+        variances.iter().zip(&self.variances).map(|(of_keys, of_queries)| of_keys * of_queries).sum()
+    }
+
     /// Writes the centroid of `rows`, which are keys or themselves the centroids of `parts`, and each row's weight in
     /// the first-order matrix. The spread of the values is found only `with_values`.
     pub fn merge(
@@ -97,10 +112,12 @@ impl Tilt {
                     group.count += part.count;
                     group.weighted_spread += weights[index] * (part.weighted_spread + spread);
                     group.key_spread += part.count * (part.key_spread + spread);
+                    group.largest_key_spread = group.largest_key_spread.max(spread);
                     if with_values {
                         let (value, mean) = (&row[format.value()], &centroid[format.value()]);
                         let spread = sum_about(value, mean, &[1.0; MAX_HEAD_DIM], |offset| offset * offset);
                         group.value_spread += part.count * (part.value_spread + spread);
+                        group.largest_value_spread = group.largest_value_spread.max(spread);
                     }
                 }
                 let bias = group.entropy + SPREAD_TO_BIAS * ((1.0 + group.weighted_spread).sqrt() - 1.0);

@@ -105,7 +105,20 @@ impl Problem {
             })
             .collect();
 
+        let edge_rows = routing.verdicts.get(batch).map_or(0, |verdict| verdict.exact_edge_rows());
+        let body = self.settings.text.body(self.q.shape[2]);
+
         Box::new(move |query, output| {
+            if body.contains(&query) && (query - body.start).min(body.end - 1 - query) < edge_rows {
+                return Some(attend(
+                    arithmetic,
+                    self.q.row(batch, head, query),
+                    self.scale,
+                    &keys,
+                    None,
+                    output,
+                ));
+            }
             let kept = |slot: usize| mask[slot_of[query] / method.block * columns + slot / method.block] != 0;
             let mut terms: Vec<Term> =
                 (0..keys.len()).filter(|&slot| kept(slot)).map(|slot| keys[slot]).collect();

@@ -31,6 +31,7 @@ mod magnitudes;
 mod npa;
 mod pisa;
 mod prism;
+mod promise;
 mod properties;
 mod routing_edges;
 mod rows;

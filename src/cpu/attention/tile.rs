@@ -94,6 +94,7 @@ impl Tile {
     pub fn run(&mut self, packed: &PackedHead, precision: Precision, q: (&Tensor, Head), lists: &mut Lists) {
         let exact = self.start(packed, precision, q, &lists.queries);
         self.attend_to(packed, exact, lists);
+        self.finish();
     }
 
     /// Loads the given rows of `q`. Returns the rows that they will meet as exact keys.
@@ -112,8 +113,22 @@ impl Tile {
         exact
     }
 
-    /// Attends afresh from the queries of [`Self::start`], which gave `exact`, to the listed rows.
-    pub fn attend_to(&mut self, packed: &PackedHead, exact: Rows, lists: &mut Lists) {
+    /// Attends afresh from the queries of [`Self::start`], which gave `exact`, to the listed rows, for [`Self::sums`].
+    pub fn sum_over(&mut self, packed: &PackedHead, exact: Rows, lists: &mut Lists) {
+        self.attend_to(packed, exact, lists);
+        let (lanes, strip_len, dim) = (self.kernels.lanes, self.strip_len(), self.packing.format.dim);
+        let strips = self.outputs.chunks_exact(strip_len).zip(self.results.chunks_exact_mut(strip_len));
+        for (data, rows) in strips.take(self.strips) {
+            self.kernels.transpose(Matrix { data, stride: lanes, width: lanes }, dim, rows, dim);
+        }
+    }
+
+    /// A strip's outputs as rows, not yet divided by the sums of their weights, and those sums.
+    pub fn sums(&self, strip: usize) -> (&[f32], &Running) {
+        (&self.results[strip * self.strip_len()..][..self.strip_len()], &self.states[strip].running)
+    }
+
+    fn attend_to(&mut self, packed: &PackedHead, exact: Rows, lists: &mut Lists) {
         let (format, len, floats) =
             (self.packing.format, self.strips * self.strip_len(), Rows::F32(&packed.rows));
         let quantised = if let Rows::Bytes(head) = exact { Some(head) } else { None };
@@ -134,7 +149,6 @@ impl Tile {
             self.leave_bytes(&head.quantiser);
             self.attend(floats, &lists.large_keys);
         }
-        self.finish();
     }
 
     /// The queries can then meet `rows`, and any in f32.

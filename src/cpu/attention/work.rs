@@ -8,6 +8,7 @@ use crate::cpu::aligned::list_of;
 use crate::cpu::host::Head;
 use crate::cpu::routes::{Routes, is_kept};
 use crate::error::Result;
+use crate::methods::auto::samples::edge_rows;
 use crate::methods::auto::{LEVELS, Tree};
 use crate::methods::frames::FramePattern;
 use crate::methods::method::Tail;
@@ -123,7 +124,7 @@ impl HeadWork<'_> {
         } else if let Some(windows) = self.windows {
             self.text_items(windows) + windows.patches() * windows.patch_area().div_ceil(MAX_QUERIES)
         } else if self.routes.is_sparse(self.batch()) {
-            spec.query_blocks().count
+            spec.query_blocks().count + self.edge_items()
         } else {
             let (rows, parts) = self.dense_rows_and_parts();
             rows.div_ceil(MAX_QUERIES) * parts
@@ -142,7 +143,10 @@ impl HeadWork<'_> {
                 Some(item) => self.patch_tile(windows, item, lists),
             }
         } else if self.routes.is_sparse(self.batch()) {
-            self.query_block(item, lists)
+            match item.checked_sub(self.edge_items()) {
+                None => self.edge_tile(lists),
+                Some(item) => self.query_block(item, lists),
+            }
         } else {
             self.dense_tile(item, lists)
         };
@@ -168,6 +172,21 @@ impl HeadWork<'_> {
         if parts == 1 { Target::Output } else { Target::Partial(part * rows + tile.start) }
     }
 
+    /// The queries at the two ends that `auto` computes exactly, in an item of their own.
+    fn edge_rows(&self) -> [Range<usize>; 2] {
+        edge_rows(&self.routes.spec.query_blocks().body, self.routes.exact_edge_rows(self.batch()))
+    }
+
+    fn edge_items(&self) -> usize {
+        usize::from(self.routes.exact_edge_rows(self.batch()) > 0)
+    }
+
+    fn edge_tile(&self, lists: &mut Lists) -> Target {
+        self.edge_rows().into_iter().for_each(|rows| append(&mut lists.queries, rows));
+        append(&mut lists.keys, 0..self.key_length());
+        Target::Output
+    }
+
     fn query_block(&self, item: usize, lists: &mut Lists) -> Target {
         let (spec, block) = (self.routes.spec, self.routes.spec.block());
         let (queries, keys) = (spec.query_blocks(), spec.key_blocks(self.batch()));
@@ -177,6 +196,8 @@ impl HeadWork<'_> {
         lists.queries.extend(piece(index, block, queries.slots).map(|slot| order.token(slot) as u32));
         let kept = self.routes.kept_blocks(self.head, index);
         if spec.method().tail == Tail::Tree {
+            let edges = self.edge_rows();
+            lists.queries.retain(|&token| !edges.iter().any(|rows| rows.contains(&(token as usize))));
             let (tree, cut) = (spec.tree(self.batch()), self.routes.cut(self.head, index));
             self.append_cut((&tree, cut, kept), LEVELS - 1, tree.nodes(LEVELS - 1), lists);
             return Target::Output;

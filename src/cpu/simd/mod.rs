@@ -66,6 +66,13 @@ impl Isa {
     }
 }
 
+impl Kernels {
+    /// Kernels that waste less on 16 queries or fewer: these, unless their strips are wider than that.
+    pub fn with_short_strips(&'static self) -> &'static Self {
+        Isa::Avx2.variants().next_back().filter(|short| short.lanes < self.lanes).unwrap_or(self)
+    }
+}
+
 /// The kernels of the fastest available instruction set.
 pub(crate) fn fastest() -> &'static Kernels {
     [Isa::Neon, Isa::Avx2, Isa::Avx512]

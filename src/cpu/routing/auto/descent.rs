@@ -1,16 +1,15 @@
-//! Ranking the tree's nodes for a few query blocks, from the top, as [`crate::methods::auto`] defines it.
+//! Ranking the tree's nodes for a few query blocks, from the top, as [`crate::methods::auto::rank`] defines it.
 
+use super::means::Means;
 use super::nodes::Nodes;
 use crate::cpu::aligned::{Aligned, list_of};
-use crate::cpu::host::{Head, Operands};
-use crate::cpu::routes::Routes;
 use crate::cpu::row_format::SplitScale;
-use crate::cpu::simd::eight::{Eight, each, sum};
+use crate::cpu::simd::eight::{Eight, each};
 use crate::cpu::simd::{Kernels, Lanes, MAX_LANES, Matrix};
 use crate::error::Result;
-use crate::methods::auto::{CHILDREN, EXACT_PENALTY, LEVELS, OPTIMISM, Tree, span};
+use crate::methods::auto::rank::{EXACT_PENALTY, OPTIMISM};
+use crate::methods::auto::{CHILDREN, LEVELS, Tree, span};
 use crate::methods::cluster::LEAF;
-use crate::shape::MAX_HEAD_DIM;
 use crate::spec::Spec;
 
 /// The nodes scored at a time.
@@ -19,21 +18,20 @@ const STEP: usize = 96;
 /// The query blocks of one descent, which have a lane each in its ranks.
 #[derive(Clone, Copy)]
 pub(super) struct QueryBlocks<'a> {
-    pub routes: Routes<'a>,
-    pub operands: &'a Operands,
+    pub spec: &'a Spec,
+    pub means: Means<'a>,
     /// Counted over the batch.
     pub head: usize,
     pub blocks: &'a [usize],
 }
 
-/// A query's own key.
+/// What a query's own key demands of the nodes that hold it.
 #[repr(C)]
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-struct OwnKey {
-    /// That of the query's mean.
+struct OwnRank {
+    /// That of the query's block.
     lane: u32,
     slot: u32,
-    /// First its score, then its rank.
     rank: f32,
 }
 
@@ -43,7 +41,7 @@ pub(super) struct Descent {
     scale: SplitScale,
     /// A lane for each mean of 16 queries, by its place in its block and then by block.
     queries: Aligned<f32>,
-    own_keys: Vec<OwnKey>,
+    own_ranks: Vec<OwnRank>,
     scores: Aligned<f32>,
     /// By node, with a lane for each query block. A block's first leaf holds its rank for being exact.
     ranks: Aligned<Eight>,
@@ -60,7 +58,7 @@ impl Descent {
             dim,
             scale: SplitScale::new(spec.scale),
             queries: Aligned::zeros(&[dim, kernels.lanes])?,
-            own_keys: list_of(kernels.lanes * LEAF)?,
+            own_ranks: list_of(kernels.lanes * LEAF)?,
             scores: Aligned::zeros(&[STEP.max(dim), kernels.lanes])?,
             ranks: Aligned::zeros(&[tree.capacity()])?,
             scored: [list(0)?, list(1)?, list(2)?, list(3)?],
@@ -83,20 +81,15 @@ impl Descent {
         self.kernels.vectorised(
             #[inline(always)]
             || {
-                self.load_means(queries, nodes);
+                self.load_means(queries);
                 let log_totals = self.log_totals(nodes);
-                let (factor, width) = (self.scale.log2_factor(), Self::width(self.kernels));
-                self.own_keys.retain_mut(|own| {
-                    let log_share = (own.rank * factor - log_totals[own.lane as usize]).min(0.0);
-                    own.rank = log_share + nodes.log_spread(own.slot as usize / LEAF);
-                    own.rank >= threshold
-                });
+                self.rank_own_keys(queries, nodes, &log_totals, threshold);
                 for level in (0..LEVELS).rev() {
                     self.list_children(nodes.tree, level, threshold);
                     self.score(level, nodes, &log_totals);
-                    for own in &self.own_keys {
+                    for own in &self.own_ranks {
                         let node = nodes.tree.node_at(level, own.slot as usize);
-                        let rank = &mut self.ranks[node][own.lane as usize % width];
+                        let rank = &mut self.ranks[node][own.lane as usize];
                         *rank = rank.max(own.rank);
                     }
                     self.limit(queries, nodes.tree, level);
@@ -116,54 +109,39 @@ impl Descent {
         first_leaves.map(|leaf| (leaf / CHILDREN, &self.ranks[leaf]))
     }
 
-    /// A short block repeats its last mean. What is not finite counts as 0.
+    /// A short block repeats its last mean.
     #[inline(always)]
-    fn load_means(&mut self, QueryBlocks { routes, operands, head, blocks }: QueryBlocks, nodes: Nodes) {
-        let (shape, order, lanes, dim) =
-            (routes.spec.shape(), routes.queries(head), self.kernels.lanes, self.dim);
-        let (kv_head, head) = (Head::nth(head / shape.group(), shape.kv_heads), Head::nth(head, shape.heads));
-        let (own_keys, mask) =
-            (nodes.slots.len().min(routes.spec.key_length(head.batch)), operands.key_mask(head.batch));
-        let (means, width, rows) =
-            (&mut self.scores[..lanes * dim], lanes / CHILDREN, &mut [[0.0; MAX_HEAD_DIM]; 2]);
-        let [query, key] = rows.each_mut().map(|row| &mut row[..dim]);
-        means.fill(0.0);
-        self.own_keys.clear();
-        for (lane, mean) in means.chunks_exact_mut(dim).enumerate() {
-            let Some(block) = blocks.get(lane % width) else { continue };
-            let leaf = (block * CHILDREN + lane / width).min((shape.queries - 1) / LEAF);
-            let slots = leaf * LEAF..shape.queries.min((leaf + 1) * LEAF);
-            let factor = self.scale.on_queries / slots.len() as f32;
-            for token in slots.clone().map(|slot| order.token(slot)) {
-                operands.q.prefetch(head, token);
-                if token < own_keys {
-                    operands.k.prefetch(kv_head, token);
-                }
-            }
-            for token in slots.map(|slot| order.token(slot)) {
-                operands.q.read(head, token, query);
-                for (total, &value) in mean.as_chunks_mut().0.iter_mut().zip(query.as_chunks::<8>().0) {
-                    *total = each(|lane| {
-                        total[lane] + if value[lane].is_finite() { value[lane] * factor } else { 0.0 }
-                    });
-                }
-                if token < own_keys && mask.keeps(token) {
-                    operands.k.read(kv_head, token, key);
-                    let mut sums = [0.0; 8];
-                    for (query, key) in query.as_chunks::<8>().0.iter().zip(key.as_chunks::<8>().0) {
-                        sums = each(|lane| sums[lane] + query[lane] * key[lane]);
-                    }
-                    let rank = sum(sums) * self.scale.on_queries;
-                    self.own_keys.push(OwnKey { lane: lane as u32, slot: nodes.slots[token], rank });
-                }
+    fn load_means(&mut self, QueryBlocks { means, blocks, .. }: QueryBlocks) {
+        let (lanes, dim, width) = (self.kernels.lanes, self.dim, Self::width(self.kernels));
+        let (rows, last_leaf) = (&mut self.scores[..lanes * dim], means.rows.len() / dim - 1);
+        for (lane, row) in rows.chunks_exact_mut(dim).enumerate() {
+            match blocks.get(lane % width).map(|block| last_leaf.min(block * CHILDREN + lane / width)) {
+                Some(leaf) => row.copy_from_slice(&means.rows[leaf * dim..][..dim]),
+                None => row.fill(0.0),
             }
         }
         self.kernels.transpose(
-            Matrix { data: means, stride: dim, width: dim },
+            Matrix { data: rows, stride: dim, width: dim },
             lanes,
             &mut self.queries,
             lanes,
         );
+    }
+
+    /// Lists the own keys that reach `threshold`.
+    #[inline(always)]
+    fn rank_own_keys(&mut self, queries: QueryBlocks, nodes: Nodes, log_totals: &Lanes, threshold: f32) {
+        let (factor, width) = (self.scale.log2_factor(), Self::width(self.kernels));
+        self.own_ranks.clear();
+        for (lane, block) in queries.blocks.iter().enumerate() {
+            for (index, own) in queries.means.own_keys[block * span(1)..].iter().take(span(1)).enumerate() {
+                let log_share = (own.score * factor - log_totals[index / LEAF * width + lane]).min(0.0);
+                let rank = log_share + nodes.log_spread(own.slot as usize / LEAF);
+                if rank >= threshold {
+                    self.own_ranks.push(OwnRank { lane: lane as u32, slot: own.slot, rank });
+                }
+            }
+        }
     }
 
     /// `log₂` of each mean's softmax sum, from the centroids of the blocks.
@@ -218,10 +196,12 @@ impl Descent {
             kernels.exponentiate(scores, &zeros, 2.0);
             for (&node, squares) in step.iter().zip(scores.chunks_exact(kernels.lanes)) {
                 let (mut sums, log_spread) = ([0.0; 8], nodes.log_spread(node as usize));
-                for squares in squares.chunks_exact(width) {
-                    sums.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square);
+                // A fixed width keeps the sums in one register.
+                match width {
+                    8 => add_means::<8>(&mut sums, squares),
+                    4 => add_means::<4>(&mut sums, squares),
+                    _ => add_means::<2>(&mut sums, squares),
                 }
-                let log_spread = if log_spread.is_nan() { f32::INFINITY } else { log_spread };
                 self.ranks[node as usize] = each(|lane| 0.5 * rough_log2(sums[lane]) + log_spread);
             }
         }
@@ -229,9 +209,8 @@ impl Descent {
 
     /// Caps a level's ranks by their parents', joins the leaves of each block, and lets text through.
     #[inline(always)]
-    fn limit(&mut self, QueryBlocks { routes, head, blocks, .. }: QueryBlocks, tree: Tree, level: usize) {
-        let (query_blocks, key_blocks) =
-            (routes.spec.query_blocks(), routes.spec.key_blocks(head / routes.spec.shape().heads));
+    fn limit(&mut self, QueryBlocks { spec, head, blocks, .. }: QueryBlocks, tree: Tree, level: usize) {
+        let (query_blocks, key_blocks) = (spec.query_blocks(), spec.key_blocks(head / spec.shape().heads));
         let is_text =
             |lane: usize| blocks.get(lane).is_some_and(|block| !query_blocks.scored.contains(block));
         let least = each(|lane| if is_text(lane) { f32::INFINITY } else { f32::NEG_INFINITY });
@@ -254,6 +233,14 @@ impl Descent {
             self.ranks[node] =
                 if holds_text { ceiling } else { each(|lane| own[lane].max(least[lane]).min(ceiling[lane])) };
         }
+    }
+}
+
+/// Adds up the four means of each of `WIDTH` query blocks.
+#[inline(always)]
+fn add_means<const WIDTH: usize>(sums: &mut Eight, squares: &[f32]) {
+    for squares in &squares.as_chunks::<WIDTH>().0[..CHILDREN] {
+        (0..WIDTH).for_each(|lane| sums[lane] += squares[lane]);
     }
 }
 

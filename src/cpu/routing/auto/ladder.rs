@@ -6,30 +6,31 @@
 use std::ops::Range;
 
 use super::descent::{Descent, QueryBlocks};
+use super::means::Means;
 use super::nodes::Nodes;
 use crate::cpu::aligned::Aligned;
 use crate::cpu::attention::packed::{PackedHead, Packing};
 use crate::cpu::attention::tile::Tile;
 use crate::cpu::attention::work::Lists;
 use crate::cpu::host::{Head, Operands, Tensor};
-use crate::cpu::routes::Routes;
+use crate::cpu::routes::{Routes, is_kept};
 use crate::cpu::row_format::IN_ORDER;
-use crate::cpu::simd::eight::each;
+use crate::cpu::simd::eight::{each, sum};
 use crate::cpu::simd::{Kernels, MAX_LANES, Matrix};
 use crate::error::Result;
-use crate::methods::auto::{CHILDREN, LEVELS, Tree, span};
+use crate::methods::auto::decide::Reading;
+use crate::methods::auto::{CHILDREN, CPU, LEVELS, Tree, span};
 use crate::shape::MAX_HEAD_DIM;
 use crate::spec::Spec;
 
 /// The most queries in one pass.
 pub(super) const QUERIES: usize = 64;
 
-/// Rung 0 opens nothing but text, and the last makes everything exact. Those between are [`RUNG`] apart.
-pub(super) const RUNGS: usize = 40;
-pub(super) const RUNG: f32 = 0.5;
+/// After the rungs that are measured comes one that makes everything exact.
+const RUNGS: usize = CPU.ladder.rungs() + 1;
 
-/// How far a logit may exceed the one that weights are counted from.
-const SLACK: f32 = 16.0;
+/// How far a score may exceed the one that weights are counted from, in powers of two.
+const SLACK: f32 = 20.0;
 
 /// The most that a centroid weighs, over all the true weights together. Any such centroid spoils its row anyway, and
 /// a heavier one would leave rounding errors behind when it is taken off.
@@ -40,6 +41,10 @@ const MASS: usize = 0;
 const TAIL_MASS: usize = 1;
 const ROWS: usize = 2;
 
+fn sums_len(dim: usize) -> usize {
+    dim + 8
+}
+
 /// A query head, counted over the batch, and its packed keys.
 #[derive(Clone, Copy)]
 pub(super) struct HeadView<'a> {
@@ -48,13 +53,16 @@ pub(super) struct HeadView<'a> {
     pub head: usize,
     pub packed: &'a PackedHead,
     pub nodes: Nodes<'a>,
+    pub means: Means<'a>,
+    /// Whether what the routing has opened stays open at every rung.
+    pub is_kept: bool,
 }
 
 pub(super) struct Ladder {
     kernels: &'static Kernels,
     packing: Packing,
     /// The rank that rung 1 stands for.
-    pub top: f32,
+    top: f32,
     /// `[node][query]`: the node's rank, where a block's first leaf stands for the block being exact.
     ranks: Aligned<[f32; QUERIES]>,
     /// Likewise the first rung that each rank reaches.
@@ -65,10 +73,12 @@ pub(super) struct Ladder {
     scores: Aligned<f32>,
     /// `[query][rung]`: what joins the sums there.
     steps: Aligned<f32>,
-    /// For each query, the logit that has a weight of 1.
+    /// For each query, the score that has a weight of 1.
     references: [f32; QUERIES],
     /// The exact sums.
     exact: Aligned<f32>,
+    /// Each query times the first-order matrix, as rows.
+    first_order: Aligned<f32>,
 }
 
 impl Ladder {
@@ -82,15 +92,16 @@ impl Ladder {
             rungs: Aligned::zeros(&[Tree::new(spec.shape().keys, 0).capacity()])?,
             rows: Aligned::zeros(&[QUERIES, dim])?,
             strips: Aligned::zeros(&[QUERIES, dim])?,
-            scores: Aligned::zeros(&[span(1), kernels.lanes])?,
-            steps: Aligned::zeros(&[QUERIES, RUNGS, dim + 8])?,
+            scores: Aligned::zeros(&[span(1).max(dim), kernels.lanes])?,
+            steps: Aligned::zeros(&[QUERIES, RUNGS, sums_len(dim)])?,
             references: [0.0; QUERIES],
-            exact: Aligned::zeros(&[QUERIES, dim + 8])?,
+            exact: Aligned::zeros(&[QUERIES, sums_len(dim)])?,
+            first_order: Aligned::zeros(&[QUERIES, dim])?,
         })
     }
 
     pub fn size_in_bytes(&self) -> usize {
-        let floats = [&self.rows, &self.strips, &self.scores, &self.steps, &self.exact];
+        let floats = [&self.rows, &self.strips, &self.scores, &self.steps, &self.exact, &self.first_order];
         floats.iter().map(|buffer| size_of_val(&***buffer)).sum::<usize>()
             + size_of_val(&*self.ranks)
             + size_of_val(&*self.rungs)
@@ -116,31 +127,48 @@ impl Ladder {
                 for block in nodes.tree.nodes(1).map(|block| nodes.tree.slots(1, block)) {
                     lists.keys.clear();
                     lists.keys.extend(block.start as u32..block.end as u32);
-                    tile.attend_to(packed, exact, lists);
+                    tile.sum_over(packed, exact, lists);
                     self.add_block(tile, block, slots.len());
                 }
                 self.sum_blocks(slots.len());
                 self.add_centroids(&packed.rows, nodes.tree, slots.len());
             },
         );
+        self.multiply_by_matrix(packed, slots.len());
     }
 
-    /// Ranks every node for the query blocks that hold `slots`.
-    fn rank(
-        &mut self,
-        HeadView { routes, operands, head, nodes, .. }: HeadView,
-        slots: &[usize],
-        descent: &mut Descent,
-    ) {
-        let width = Descent::width(self.kernels);
-        for (first, slots) in (0..).step_by(width).zip(slots.chunks(width)) {
-            let blocks = &mut [0; 8][..slots.len()];
-            blocks.iter_mut().zip(slots).for_each(|(block, slot)| *block = slot / span(1));
-            descent.rank(QueryBlocks { routes, operands, head, blocks }, nodes, f32::NEG_INFINITY);
+    /// Ranks every node for the query blocks that hold `slots`. Neighbours in one block share a lane.
+    fn rank(&mut self, view: HeadView, slots: &[usize], descent: &mut Descent) {
+        let HeadView { routes, head, nodes, means, .. } = view;
+        let (width, mut first) = (Descent::width(self.kernels), 0);
+        while first < slots.len() {
+            let (mut blocks, mut lanes, mut used, mut count) = ([0; 8], [0; QUERIES], 0, 0);
+            for block in slots[first..].iter().map(|slot| slot / span(1)) {
+                if used == 0 || blocks[used - 1] != block {
+                    if used == width {
+                        break;
+                    }
+                    blocks[used] = block;
+                    used += 1;
+                }
+                lanes[count] = used - 1;
+                count += 1;
+            }
+            let queries = QueryBlocks { spec: routes.spec, head, blocks: &blocks[..used], means };
+            descent.rank(queries, nodes, f32::NEG_INFINITY);
             let exact = descent.exact_ranks().map(|(block, ranks)| (block * CHILDREN, ranks));
             for (node, ranks) in (1..LEVELS).flat_map(|level| descent.open_ranks(level)).chain(exact) {
-                self.ranks[node][first..][..width].copy_from_slice(&ranks[..width]);
+                let queries = self.ranks[node][first..].iter_mut().zip(&lanes[..count]);
+                queries.for_each(|(rank, &lane)| *rank = ranks[lane % 8]);
             }
+            first += count;
+        }
+        for (query, slot) in slots.iter().enumerate().filter(|_| view.is_kept) {
+            let (cut, kept) = (routes.cut(head, slot / span(1)), routes.kept_blocks(head, slot / span(1)));
+            let open = (1..LEVELS).flat_map(|level| nodes.tree.nodes(level));
+            let open = open.filter(|&node| is_kept(cut, nodes.tree.bit(node)));
+            let exact = nodes.tree.nodes(0).step_by(CHILDREN).filter(|leaf| is_kept(kept, leaf / CHILDREN));
+            open.chain(exact).for_each(|node| self.ranks[node][query] = f32::INFINITY);
         }
     }
 
@@ -155,7 +183,7 @@ impl Ladder {
         for (data, strip) in self.rows.chunks(lanes * dim).zip(self.strips.chunks_mut(lanes * dim)) {
             self.kernels.transpose(Matrix { data, stride: dim, width: dim }, lanes, strip, lanes);
         }
-        self.steps[..tokens.len() * RUNGS * (dim + 8)].fill(0.0);
+        self.steps[..tokens.len() * RUNGS * sums_len(dim)].fill(0.0);
         self.references.fill(f32::MIN);
     }
 
@@ -163,7 +191,8 @@ impl Ladder {
     #[inline(always)]
     fn place_rungs(&mut self, tree: Tree, queries: usize) {
         let mut highest = [f32::NEG_INFINITY; QUERIES];
-        for ranks in &self.ranks[tree.nodes(1)] {
+        // The ranks for being exact stand in where a kept cut has opened every block.
+        for ranks in tree.nodes(1).chain(tree.nodes(0).step_by(CHILDREN)).map(|node| &self.ranks[node]) {
             let finite = highest.iter_mut().zip(&ranks[..queries]).filter(|(_, rank)| rank.is_finite());
             finite.for_each(|(highest, rank)| *highest = rank.max(*highest));
         }
@@ -173,38 +202,50 @@ impl Ladder {
         let used = (1..LEVELS).flat_map(|level| tree.nodes(level)).chain(tree.nodes(0).step_by(CHILDREN));
         for node in used {
             for (rung, &rank) in self.rungs[node].iter_mut().zip(&self.ranks[node]) {
-                let below = if rank == f32::INFINITY { -1.0 } else { ((self.top - rank) / RUNG).max(0.0) };
-                *rung = (below + 1.0).ceil().min((RUNGS - 1) as f32) as u8;
+                let below = if rank == f32::INFINITY { -1.0 } else { (self.top - rank).max(0.0) };
+                // Adding 2²³ leaves a small whole number in the low bits.
+                *rung = ((below + 1.0).min((RUNGS - 1) as f32).ceil() + 8_388_608.0).to_bits() as u8;
             }
         }
     }
 
-    /// Adds the tile's results over one block of keys.
+    /// Adds the tile's sums over one block of keys.
     #[inline(always)]
-    fn add_block(&mut self, tile: &mut Tile, block: Range<usize>, queries: usize) {
-        let (dim, len) = (self.packing.format.dim, self.packing.format.dim + 8);
-        for query in 0..queries {
-            let (output, lse) = tile.result(query);
-            let rung = usize::from(self.rungs[block.start / span(0)][query]);
-            let steps = &mut self.steps[query * RUNGS * len..][..RUNGS * len];
-            let reference = &mut self.references[query];
-            if lse - *reference > SLACK {
-                let decay = (*reference - lse).exp();
-                steps
-                    .chunks_exact_mut(len)
-                    .for_each(|step| step[..=dim + MASS].iter_mut().for_each(|sum| *sum *= decay));
-                *reference = lse;
+    fn add_block(&mut self, tile: &Tile, block: Range<usize>, queries: usize) {
+        let (dim, lanes, factor) =
+            (self.packing.format.dim, self.kernels.lanes, self.packing.scale.log2_factor());
+        let len = sums_len(dim);
+        for first in (0..queries).step_by(lanes) {
+            let (rows, running) = tile.sums(first / lanes);
+            let (mut weights, mut references) = (running.max, running.max);
+            for (lane, query) in (first..queries.min(first + lanes)).enumerate() {
+                let reference = &mut self.references[query];
+                if (running.max[lane] - *reference) * factor > SLACK {
+                    let decay = ((*reference - running.max[lane]) * factor).exp2();
+                    for step in self.steps[query * RUNGS * len..][..RUNGS * len]
+                        .chunks_exact_mut(len)
+                        .filter(|_| block.start > 0)
+                    {
+                        step[..=dim + MASS].iter_mut().for_each(|sum| *sum *= decay);
+                    }
+                    *reference = running.max[lane];
+                }
+                references[lane] = *reference;
             }
-            let (step, mass) = (&mut steps[rung * len..][..len], (lse - *reference).exp());
-            add(step, mass, output);
-            step[dim + MASS] += mass;
-            step[dim + ROWS] += block.len() as f32;
+            self.kernels.exponentiate(&mut weights[..lanes], &references, factor);
+            for (lane, (query, row)) in (first..queries).zip(rows.chunks_exact(dim)).enumerate() {
+                let rung = usize::from(self.rungs[block.start / span(0)][query]);
+                let step = &mut self.steps[(query * RUNGS + rung) * len..][..len];
+                add(step, weights[lane], row);
+                step[dim + MASS] += weights[lane] * running.sum[lane];
+                step[dim + ROWS] += block.len() as f32;
+            }
         }
     }
 
     #[inline(always)]
     fn sum_blocks(&mut self, queries: usize) {
-        let len = self.packing.format.dim + 8;
+        let len = sums_len(self.packing.format.dim);
         for (exact, steps) in
             self.exact.chunks_exact_mut(len).zip(self.steps.chunks_exact(RUNGS * len)).take(queries)
         {
@@ -239,8 +280,8 @@ impl Ladder {
         let Packing { format, scale, .. } = self.packing;
         let [mut references, mut highest] = [[f32::MAX; MAX_LANES]; 2];
         for (lane, query) in strip.clone().enumerate() {
-            let mass = self.exact[query * (format.dim + 8) + format.dim + MASS];
-            references[lane] = self.references[query] / scale.remainder;
+            let mass = self.exact[query * sums_len(format.dim) + format.dim + MASS];
+            references[lane] = self.references[query];
             highest[lane] = references[lane] + scale.bias(HEAVIEST * mass);
         }
         let rows = &IN_ORDER[..centroids.len() / format.stride];
@@ -263,7 +304,7 @@ impl Ladder {
         strip: &Range<usize>,
     ) {
         let (format, lanes) = (self.packing.format, self.kernels.lanes);
-        let (len, count) = (format.dim + 8, centroids.len() / format.stride);
+        let (len, count) = (sums_len(format.dim), centroids.len() / format.stride);
         for (lane, query) in strip.clone().enumerate() {
             let joins = parent.map_or(0, |parent| usize::from(self.rungs[parent][query]));
             let leaves = usize::from(self.rungs[node][query]);
@@ -277,40 +318,42 @@ impl Ladder {
         }
     }
 
-    /// Writes the exact output of the `query`th slot.
-    pub fn exact(&self, query: usize, output: &mut [f32]) {
-        let sums = &self.exact[query * (output.len() + 8)..];
-        let mass = sums[output.len() + MASS];
-        output
-            .iter_mut()
-            .zip(sums)
-            .for_each(|(output, sum)| *output = if mass == 0.0 { 0.0 } else { sum / mass });
+    fn multiply_by_matrix(&mut self, packed: &PackedHead, queries: usize) {
+        let (format, lanes, dim) = (self.packing.format, self.kernels.lanes, self.packing.format.dim);
+        let Some(first_row) = self.packing.first_order else { return };
+        let (matrix, products) =
+            (format.values(&packed.rows[first_row * format.stride..]), &mut self.scores[..lanes * dim]);
+        let strips = self.strips.chunks(lanes * dim).zip(self.first_order.chunks_mut(lanes * dim));
+        for (strip, rows) in strips.take(queries.div_ceil(lanes)) {
+            products.fill(0.0);
+            self.kernels.accumulate(matrix, &IN_ORDER[..dim], strip, &[1.0; MAX_LANES], products);
+            self.kernels.transpose(Matrix { data: products, stride: lanes, width: lanes }, dim, rows, dim);
+        }
     }
 
-    /// Shows `visit` each rung but the last, with that query's output and the rows that it takes.
+    /// Writes the `exact` output of the `query`th slot, and what each rung makes of it.
     #[inline(always)]
-    pub fn for_each_rung(
-        &self,
-        query: usize,
-        packed: &PackedHead,
-        mut visit: impl FnMut(usize, &[f32], f32),
-    ) {
-        let (format, dim, len) = (self.packing.format, self.packing.format.dim, self.packing.format.dim + 8);
-        let [first_order, output] = &mut [[0.0; MAX_HEAD_DIM]; 2];
-        if let Some(first_row) = self.packing.first_order {
-            let matrix = packed.rows[first_row * format.stride..].chunks_exact(format.stride);
-            matrix
-                .zip(&self.rows[query * dim..][..dim])
-                .for_each(|(row, &channel)| add(first_order, channel, &row[format.value()]));
-        }
-        let sums = &mut [0.0; MAX_HEAD_DIM + 8][..len];
+    pub fn read(&self, query: usize, exact: &mut [f32], reading: &mut Reading) {
+        let (dim, len) = (exact.len(), sums_len(exact.len()));
+        let gain_of = |mass: f32| if mass == 0.0 { 0.0 } else { mass.recip() };
+        let sums = &self.exact[query * len..][..len];
+        exact.iter_mut().zip(sums).for_each(|(exact, sum)| *exact = sum * gain_of(sums[dim + MASS]));
+
+        let first_order = self.first_order[query * dim..][..dim].as_chunks::<8>().0;
+        let (mut sums, mut extras) = ([[0.0; 8]; MAX_HEAD_DIM / 8], [0.0; 8]);
+        reading.top = self.top;
         for (rung, step) in self.steps[query * RUNGS * len..].chunks_exact(len).take(RUNGS - 1).enumerate() {
-            add(sums, 1.0, step);
-            let gain = if sums[dim + MASS] == 0.0 { 0.0 } else { sums[dim + MASS].recip() };
-            output[..dim].fill(0.0);
-            add(output, gain, &sums[..dim]);
-            add(output, gain * sums[dim + TAIL_MASS], &first_order[..dim]);
-            visit(rung, &output[..dim], sums[dim + ROWS]);
+            add(&mut extras, 1.0, &step[dim..]);
+            let (gain, mut errors) = (gain_of(extras[MASS]), [0.0; 8]);
+            let tail_share = gain * extras[TAIL_MASS];
+            let columns = step.as_chunks::<8>().0.iter().zip(first_order).zip(exact.as_chunks::<8>().0);
+            for (sums, ((step, first_order), exact)) in sums.iter_mut().zip(columns) {
+                *sums = each(|lane| sums[lane] + step[lane]);
+                errors = each(|lane| {
+                    errors[lane] + (gain * sums[lane] + tail_share * first_order[lane] - exact[lane]).abs()
+                });
+            }
+            (reading.errors[rung], reading.rows[rung]) = (sum(errors), extras[ROWS]);
         }
     }
 }

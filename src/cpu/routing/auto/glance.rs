@@ -35,7 +35,7 @@ impl Glance {
     }
 }
 
-pub(super) struct Probe {
+pub(super) struct Glancer {
     kernels: &'static Kernels,
     rows: Aligned<f32>,
     strip: Aligned<f32>,
@@ -43,7 +43,7 @@ pub(super) struct Probe {
     outputs: Aligned<f32>,
 }
 
-impl Probe {
+impl Glancer {
     pub fn new(kernels: &'static Kernels, dim: usize) -> Result<Self> {
         Ok(Self {
             kernels,
