@@ -3,7 +3,7 @@
 use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 
-use crate::captures::{DIFFUSION, VISION, capture, relative_l1};
+use crate::captures::{diffusion, outside, relative_l1, samples, vision};
 use crate::hard::{bases, dense_output, error_of, hard_inputs};
 use crate::harness::*;
 
@@ -27,19 +27,22 @@ fn meets_every_budget(name: &str, case: &Case) -> [f64; 3] {
     })
 }
 
+fn meets_every_budget_sparsely((name, case): (&str, Case)) {
+    let [tight, _, loose] = meets_every_budget(name, &case);
+    assert!(loose < tight.min(0.2), "{name}: densities of {tight} and {loose}");
+}
+
 #[test]
-fn real_captures_meet_every_budget() {
-    let folders = [("qkv", VISION), ("qkv-diffusion", DIFFUSION), ("qkv-long", &["astronaut-l06"])];
-    for (folder, name) in
-        folders.iter().flat_map(|(folder, names)| names.iter().map(move |name| (folder, name)))
-    {
-        let Some(case) = capture(&format!("../shared/data/{folder}/{name}.safetensors")) else { continue };
-        let [tight, _, loose] = meets_every_budget(name, &case);
-        assert!(
-            *folder == "qkv-diffusion" || loose < tight.min(0.2),
-            "{name}: densities of {tight} and {loose}"
-        );
-    }
+#[ignore = "needs the samples: run .ci/data-tests"]
+fn every_budget_is_met_on_samples() {
+    samples().for_each(meets_every_budget_sparsely);
+}
+
+#[test]
+#[ignore = "needs outside data: see data/README.md"]
+fn every_budget_is_met_on_outside_data() {
+    vision().chain([("long", outside("qkv-long", "astronaut-l06"))]).for_each(meets_every_budget_sparsely);
+    diffusion().for_each(|(name, case)| _ = meets_every_budget(name, &case));
 }
 
 #[test]
@@ -55,10 +58,9 @@ fn hard_inputs_meet_every_budget() {
 }
 
 #[test]
-fn at_a_density_it_errs_less_than_cluster_on_a_diffusion_model() {
-    let cases =
-        DIFFUSION.iter().map(|name| capture(&format!("../shared/data/qkv-diffusion/{name}.safetensors")));
-    let Some(cases) = cases.collect::<Option<Vec<_>>>() else { return };
+#[ignore = "needs outside data: see data/README.md"]
+fn at_a_density_it_errs_less_than_cluster_on_outside_data() {
+    let cases = Vec::from_iter(diffusion().map(|(_, case)| case));
     let [auto, cluster] = [Method::auto_at_density(0.125), Method::cluster(0.125)].map(|method| {
         cases.iter().map(|case| error_of(case, method.clone(), &Cpu::new()).0.ln()).sum::<f64>()
     });

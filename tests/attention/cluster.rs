@@ -3,7 +3,7 @@
 use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 
-use crate::captures::{capture, cat, relative_l1};
+use crate::captures::{cat, relative_l1, samples};
 use crate::harness::*;
 
 on_every_device!(
@@ -255,22 +255,23 @@ fn selecting_by_error_needs_the_tilted_tail() {
 }
 
 #[test]
-fn the_error_on_real_captures_is_small() {
-    let mut product = 1.0;
-    for name in ["astronaut-l01", "astronaut-l05", "astronaut-l09", "cat-ragged-l02", "rope-l01"] {
-        let Some(case) = capture(&format!("../shared/data/qkv/{name}.safetensors")) else { return };
+#[ignore = "needs the samples: run .ci/data-tests"]
+fn the_error_is_small_on_samples() {
+    let mut logarithms = Vec::new();
+    for (_, case) in samples() {
         let outcome = case.method(Method::cluster(0.125)).run(&Cpu::new());
         assert!(outcome.routing.density() <= 0.125);
-        product *= relative_l1(&outcome.o, &case.run(&Cpu::new()).o);
+        logarithms.push(relative_l1(&outcome.o, &case.run(&Cpu::new()).o).ln());
     }
-    assert!(product.powf(0.2) <= 0.03, "the geometric mean is {}", product.powf(0.2));
+    let mean = (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp();
+    assert!(mean <= 0.03, "the geometric mean is {mean}");
 }
 
 #[cfg(feature = "cuda")]
 #[test]
-fn the_gpu_agrees_with_the_cpu_on_a_real_capture() {
-    let Some(case) = capture("../shared/data/qkv/cat-ragged-l02.safetensors") else { return };
-    let case = case.method(Method::cluster(0.125));
+#[ignore = "needs the samples: run .ci/data-tests"]
+fn the_cpu_agrees_with_the_gpu_on_samples() {
+    let case = crate::captures::sample("cat-l02").method(Method::cluster(0.125));
     let (gpu, cpu) = (case.run(&gpu()), case.run(&Cpu::new()));
     for head in 0..case.q.shape()[1] {
         assert_eq!(gpu.routing.query_order(0, head), cpu.routing.query_order(0, head));

@@ -4,7 +4,7 @@ use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 use ptx_sim::{Driver, Settings};
 
-use crate::captures::{DIFFUSION, VISION, capture, relative_l1};
+use crate::captures::{capture, diffusion, outside, relative_l1, vision};
 use crate::hard::{bases, error_of, hard_inputs};
 use crate::harness::*;
 
@@ -27,13 +27,6 @@ fn meets_with(budget: f64, name: &str, case: &Case, change: fn(Method) -> Method
     // The estimate leaves out the rounding of the output.
     assert!(error <= 1.25 * budget && estimate <= budget && error <= 1.4 * estimate + 0.003, "{name}");
     (density, precision)
-}
-
-/// Those of a folder's captures that are there.
-fn captures(folder: &'static str, names: &'static [&str]) -> impl Iterator<Item = (&'static str, Case)> {
-    names.iter().filter_map(move |name| {
-        Some((*name, capture(&format!("../shared/data/{folder}/{name}.safetensors"))?))
-    })
 }
 
 /// Runs `test` where [`gpu`] has Hopper's loop, if it can.
@@ -59,20 +52,20 @@ fn smallest_sparse(case: &Case) -> Case {
 
 #[test]
 fn a_real_capture_meets_every_budget() {
-    let case = capture("data/cat.safetensors").unwrap();
+    let case = capture("data/cat.safetensors");
     let [tight, usual, loose] = BUDGETS.map(|budget| meets(budget, "the cat", &case));
     assert!(loose.0 < usual.0 && usual.0 < tight.0 && loose.0 < 0.15, "{tight:?}, {usual:?} and {loose:?}");
     assert_eq!(usual.1, fastest_precision());
 }
 
 #[test]
-#[ignore = "takes minutes in the simulator"]
+#[ignore = "takes minutes in the simulator, and needs outside data: see data/README.md"]
 fn all_real_captures_meet_every_budget() {
-    for (name, case) in captures("qkv", VISION).chain(captures("qkv-long", &["astronaut-l06"])) {
+    for (name, case) in vision().chain([("long", outside("qkv-long", "astronaut-l06"))]) {
         let [tight, _, loose] = BUDGETS.map(|budget| meets(budget, name, &case).0);
         assert!(loose < tight.min(0.25), "{name}: densities of {tight} and {loose}");
     }
-    for (name, case) in captures("qkv-diffusion", DIFFUSION) {
+    for (name, case) in diffusion() {
         assert_eq!(BUDGETS.map(|budget| meets(budget, name, &case)), [(1.0, Precision::Full); 3]);
         // They are too short to be routed, unless 8 bits are asked for. Those alone may take the tightest budget.
         for budget in &BUDGETS[1..] {
@@ -112,10 +105,9 @@ fn hard_inputs_meet_their_budget() {
 }
 
 #[test]
-fn at_a_density_it_errs_less_than_cluster_on_a_diffusion_model() {
-    let cases =
-        DIFFUSION.iter().map(|name| capture(&format!("../shared/data/qkv-diffusion/{name}.safetensors")));
-    let Some(cases) = cases.collect::<Option<Vec<_>>>() else { return };
+#[ignore = "needs outside data: see data/README.md"]
+fn at_a_density_it_errs_less_than_cluster_on_outside_data() {
+    let cases = Vec::from_iter(diffusion().map(|(_, case)| case));
     let ratios = cases.iter().map(|case| {
         error_of(case, Method::auto_at_density(0.125), &gpu()).0
             / error_of(case, Method::cluster(0.125), &Cpu::new()).0
@@ -230,11 +222,11 @@ fn on_hopper_128_queries_share_their_keys() {
 
 /// Prints the figures of docs/auto.md.
 #[test]
-#[ignore = "takes minutes in the simulator"]
+#[ignore = "takes minutes in the simulator, and needs outside data: see data/README.md"]
 fn blocks_of_128_queries_cost_little() {
     let methods = |method: Method| [method.clone().with_block(64), method];
     on_hopper(|| {
-        for (name, case) in captures("qkv", VISION).chain(captures("qkv-diffusion", DIFFUSION)) {
+        for (name, case) in vision().chain(diffusion()) {
             let errors =
                 methods(Method::auto_at_density(0.125)).map(|method| error_of(&case, method, &gpu()).0);
             let of_cluster = error_of(&case, Method::cluster(0.125), &Cpu::new()).0;

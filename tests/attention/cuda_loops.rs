@@ -3,7 +3,7 @@
 use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 
-use crate::captures::{DIFFUSION, VISION, capture};
+use crate::captures::{diffusion, samples};
 use crate::hard::error_of;
 use crate::harness::*;
 
@@ -14,19 +14,26 @@ fn int8() -> Method {
 }
 
 /// Every query of a capture would take the simulator minutes, and a spread of 256 has the same error.
+fn keeps_the_limit_of_the_cpu(cases: impl Iterator<Item = (&'static str, Case)>, limit: f64) {
+    let logarithms = Vec::from_iter(cases.map(|(_, Case { dtype, q, k, v, .. })| {
+        let rows = Vec::from_iter((0..256).map(|index| index * (q.shape()[2] - 1) / 255));
+        error_of(&Case::of(dtype, gather(&q, &rows), k, v), int8(), &gpu()).0.ln()
+    }));
+    let mean = (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp();
+    println!("the geometric mean is {mean:.5}");
+    assert!((limit / 4.0..=limit).contains(&mean), "{mean}");
+}
+
 #[test]
-fn real_captures_in_8_bits_stay_within_the_limits_of_the_cpu() {
-    for (folder, names, limit) in [("qkv", VISION, 0.004), ("qkv-diffusion", DIFFUSION, 0.007)] {
-        let cases = names.iter().map(|name| capture(&format!("../shared/data/{folder}/{name}.safetensors")));
-        let Some(cases) = cases.collect::<Option<Vec<_>>>() else { continue };
-        let logarithms = cases.into_iter().map(|Case { dtype, q, k, v, .. }| {
-            let rows = Vec::from_iter((0..256).map(|index| index * (q.shape()[2] - 1) / 255));
-            error_of(&Case::of(dtype, gather(&q, &rows), k, v), int8(), &gpu()).0.ln()
-        });
-        let mean = (logarithms.sum::<f64>() / names.len() as f64).exp();
-        println!("{folder}: {mean:.5}");
-        assert!((limit / 4.0..=limit).contains(&mean), "{folder}: {mean}");
-    }
+#[ignore = "needs the samples: run .ci/data-tests"]
+fn int8_keeps_its_limit_on_the_gpu_on_samples() {
+    keeps_the_limit_of_the_cpu(samples(), 0.004);
+}
+
+#[test]
+#[ignore = "needs outside data: see data/README.md"]
+fn int8_keeps_its_limit_on_the_gpu_on_outside_data() {
+    keeps_the_limit_of_the_cpu(diffusion(), 0.007);
 }
 
 /// More tiles than one list or one run of the integer loop holds. Logits rise and fall by more than a level can follow.

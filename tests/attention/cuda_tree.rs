@@ -3,7 +3,7 @@
 use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 
-use crate::captures::capture;
+use crate::captures::{capture, outside};
 use crate::hard::error_of;
 use crate::harness::*;
 
@@ -90,7 +90,7 @@ fn the_estimate_follows_the_cut() {
 /// give the same attention, and are enough for nodes to close.
 #[test]
 fn closing_nodes_costs_a_diffuse_layer_little() {
-    let case = capture("data/cat.safetensors").unwrap();
+    let case = capture("data/cat.safetensors");
     let routing = case.method(Method::cluster(0.1)).run(&Cpu::new()).routing;
     let head = |x: &Tensor, tokens: &[usize]| {
         Tensor::from_fn([1, 1, tokens.len(), 64], |[_, _, slot, c]| x.row(0, 0, tokens[slot])[c])
@@ -107,9 +107,9 @@ fn closing_nodes_costs_a_diffuse_layer_little() {
 
 /// Prints the figures of docs/auto.md.
 #[test]
-#[ignore = "takes minutes in the simulator"]
+#[ignore = "takes minutes in the simulator, and needs outside data: see data/README.md"]
 fn the_tail_of_a_long_capture_is_shorter() {
-    let Some(case) = capture("../shared/data/qkv-long/astronaut-l06.safetensors") else { return };
+    let case = outside("qkv-long", "astronaut-l06");
     if ptx_sim::gpu_or_simulator() == ptx_sim::Driver::Real {
         return ptx_sim::say_skipped("only the simulator counts products");
     }

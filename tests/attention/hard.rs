@@ -8,7 +8,7 @@ use crate::harness::*;
 
 /// The first `tokens` of the shipped capture's first head, and as much Gaussian noise.
 pub fn bases(tokens: usize) -> [(&'static str, Case); 2] {
-    let cat = capture("data/cat.safetensors").unwrap();
+    let cat = capture("data/cat.safetensors");
     let cut = |x: &Tensor| Tensor::from_fn([1, 1, tokens, 64], |[_, _, t, c]| x.row(0, 0, t)[c]);
     let mut random = Random(14);
     let [q, k, v] = [(); 3].map(|()| random.tensor([1, 1, tokens, 64]));

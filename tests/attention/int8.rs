@@ -3,7 +3,7 @@
 use dit_kernels::reference::Tensor;
 use dit_kernels::*;
 
-use crate::captures::{DIFFUSION, VISION, capture};
+use crate::captures::{diffusion, samples};
 use crate::hard::{bases, error_of, hard_inputs};
 use crate::harness::*;
 
@@ -32,15 +32,22 @@ fn hard_inputs_stay_within_three_percent(device: &impl TestDevice) {
     }
 }
 
+fn keeps_its_limit(cases: impl Iterator<Item = (&'static str, Case)>, limit: f64) {
+    let logarithms = Vec::from_iter(cases.map(|(_, case)| error_of(&case, int8(), &Cpu::new()).0.ln()));
+    let mean = (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp();
+    assert!((limit / 4.0..=limit).contains(&mean), "{mean}");
+}
+
 #[test]
-fn real_captures_stay_within_their_limits() {
-    for (folder, names, limit) in [("qkv", VISION, 0.004), ("qkv-diffusion", DIFFUSION, 0.007)] {
-        let cases = names.iter().map(|name| capture(&format!("../shared/data/{folder}/{name}.safetensors")));
-        let Some(cases) = cases.collect::<Option<Vec<_>>>() else { continue };
-        let logarithms = cases.iter().map(|case| error_of(case, int8(), &Cpu::new()).0.ln());
-        let mean = (logarithms.sum::<f64>() / cases.len() as f64).exp();
-        assert!((limit / 4.0..=limit).contains(&mean), "{folder}: {mean}");
-    }
+#[ignore = "needs the samples: run .ci/data-tests"]
+fn int8_keeps_its_limit_on_samples() {
+    keeps_its_limit(samples(), 0.004);
+}
+
+#[test]
+#[ignore = "needs outside data: see data/README.md"]
+fn int8_keeps_its_limit_on_outside_data() {
+    keeps_its_limit(diffusion(), 0.007);
 }
 
 fn constant_values_come_back(device: &impl TestDevice) {

@@ -2,6 +2,8 @@
 
 mod attend;
 mod compare;
+#[path = "../../../../tests/support/data.rs"]
+mod data;
 mod doctor;
 mod help;
 mod support;

@@ -1,7 +1,7 @@
 //! `ditk compress` and `ditk decompress`.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use safetensors::Dtype;
@@ -52,14 +52,6 @@ fn round_trip(folder: &Folder, input: &Path) -> Value {
         assert!(fs::read(folder.path(device)).unwrap() == fs::read(input).unwrap(), "{input:?} on {device}");
     }
     report
-}
-
-fn reference_data(name: &str) -> Option<PathBuf> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/data").join(name);
-    if !path.exists() {
-        ptx_sim::say_skipped(format_args!("{} is absent", path.display()));
-    }
-    path.exists().then_some(path)
 }
 
 #[test]
@@ -119,17 +111,19 @@ fn a_killed_run_or_a_failed_write_leaves_nothing() {
 }
 
 #[test]
-fn trained_weights_shrink_and_come_back() {
-    for (name, most) in [("weights/vit-fp8.safetensors", 0.85), ("weights/vit-bf16.safetensors", 0.68)] {
-        let Some(input) = reference_data(name) else { continue };
+#[ignore = "needs the samples: run .ci/data-tests"]
+fn weights_shrink_and_come_back_on_samples() {
+    for (name, most) in [("weights-fp8", 0.85), ("weights-bf16", 0.68)] {
+        let input = crate::data::sample(name);
         let ratio = round_trip(&Folder::new(), &input)["ratio"].as_f64().unwrap();
         assert!(ratio <= most, "{name} shrinks to {ratio}");
     }
 }
 
 #[test]
-fn the_authors_streams_decode_on_every_device() {
-    for input in ["ecf8", "dfloat11"].into_iter().filter_map(reference_data) {
+#[ignore = "needs outside data: see data/README.md"]
+fn every_device_decodes_the_authors_streams_on_outside_data() {
+    for input in ["ecf8", "dfloat11"].map(crate::data::outside) {
         let (folder, model) = (Folder::new(), input.join("expected.safetensors"));
         let expected = folder.read(model.to_str().unwrap());
         for device in DEVICES {
