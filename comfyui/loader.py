@@ -1,19 +1,32 @@
-"""The node that loads a diffusion model whose weights stay compressed."""
+"""The nodes that load a diffusion model or a text encoder whose weights stay compressed.
+
+ComfyUI's own loaders do the work, so they recognise the same files and choose the same types.
+"""
 
 import inspect
 import logging
-import threading
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
 
-import comfy.model_management
-import comfy.model_patcher
 import comfy.sd
-import comfy.utils
 import folder_paths
 import torch
-from dit_kernels import ecf8
+from comfy.model_patcher import ModelPatcher
 
-FOLDER = "diffusion_models"
+from . import files, weights
+from .patcher import CompressedPatcher
+
+Options = dict[str, object]
+
+# The choices of Load Diffusion Model.
+_WEIGHT_TYPES: dict[str, Options] = {
+    "default": {},
+    "fp8_e4m3fn": {"dtype": torch.float8_e4m3fn},
+    "fp8_e4m3fn_fast": {"dtype": torch.float8_e4m3fn, "fp8_optimizations": True},
+    "fp8_e5m2": {"dtype": torch.float8_e5m2},
+}
+_FILE_TIP = {"tooltip": "A compressed file, or an ordinary one, which is compressed as it loads."}
+_NO_FILE = "none"
 
 
 class CompressedModelLoader:
@@ -25,84 +38,88 @@ class CompressedModelLoader:
     RETURN_TYPES = ("MODEL",)
 
     @classmethod
-    def INPUT_TYPES(cls) -> dict[str, Any]:
-        names = [
-            name for name in folder_paths.get_filename_list(FOLDER) if name.endswith((".safetensors", ".sft"))
-        ]
-        tooltip = "A file from `ditk compress`, or an ordinary one, which is compressed as it loads."
-        return {"required": {"model_name": (names, {"tooltip": tooltip})}}
+    def INPUT_TYPES(cls) -> dict[str, Options]:
+        return {
+            "required": {"model_name": (folder_paths.get_filename_list("diffusion_models"), _FILE_TIP)},
+            "optional": {"weight_dtype": (list(_WEIGHT_TYPES), {"advanced": True})},
+        }
 
-    def load(self, model_name: str) -> tuple[Any]:
-        checkpoint = ecf8.Checkpoint(folder_paths.get_full_path_or_raise(FOLDER, model_name))
-        names, tensors = checkpoint.keys(), {}
-        bar = comfy.utils.ProgressBar(len(names))
-        for name in names:
-            comfy.model_management.throw_exception_if_processing_interrupted()
-            tensors[name] = checkpoint.get_weight(name)
-            bar.update(1)
-        stock = _build(tensors, checkpoint.metadata())
-        if stock is None:
-            raise ValueError(f"ComfyUI does not recognise {model_name} as a diffusion model")
-        model = CompressedPatcher(stock.model, stock.load_device, stock.offload_device)
-        sizes = model.model_size() / 1e6, comfy.model_management.module_size(model.model) / 1e6
-        logging.info("dit-kernels keeps %s in %.1f MB, and not %.1f MB", model_name, *sizes)
-        return (model,)
+    def load(self, model_name: str, weight_dtype: str = "default") -> tuple[ModelPatcher]:
+        path = folder_paths.get_full_path_or_raise("diffusion_models", model_name)
+        return (_load_model(path, _WEIGHT_TYPES[weight_dtype]),)
 
 
-def _build(tensors: dict[str, torch.Tensor], metadata: dict[str, str]) -> Any:
-    """Lets ComfyUI recognise and build the model, but take the weights where it would copy them."""
-    thread, hooks = threading.get_ident(), []
+class CompressedTextEncoderLoader:
+    DESCRIPTION = "Loads one or two text encoders whose weights stay compressed in memory."
+    CATEGORY = "dit-kernels"
+    FUNCTION = "load"
+    RETURN_TYPES = ("CLIP",)
 
-    def watch(parent: torch.nn.Module, name: str, module: torch.nn.Module | None) -> None:
-        if name == "diffusion_model" and module is not None and threading.get_ident() == thread:
-            hooks.append(module.register_load_state_dict_pre_hook(_adopt))
+    @classmethod
+    def INPUT_TYPES(cls) -> dict[str, Options]:
+        names = folder_paths.get_filename_list("text_encoders")
+        kinds = [kind.name.lower() for kind in comfy.sd.CLIPType]
+        return {
+            "required": {
+                "clip_name": (names, _FILE_TIP),
+                "type": (kinds, {"tooltip": "The model that it serves. SDXL is stable_diffusion."}),
+            },
+            "optional": {
+                "clip_name2": ([_NO_FILE, *names], {"tooltip": "For a model that has two, such as FLUX."}),
+                "device": (["default", "cpu"], {"advanced": True}),
+            },
+        }
 
-    build = comfy.sd.load_diffusion_model_state_dict
-    extras = {"metadata": metadata} if "metadata" in inspect.signature(build).parameters else {}
-    with torch.nn.modules.module.register_module_module_registration_hook(watch):
-        model = build(tensors, **extras)
-    for hook in hooks:
-        hook.remove()
+    def load(
+        self, clip_name: str, type: str, clip_name2: str = _NO_FILE, device: str = "default"
+    ) -> tuple[comfy.sd.CLIP]:
+        names = [clip_name] if clip_name2 == _NO_FILE else [clip_name, clip_name2]
+        paths = [folder_paths.get_full_path_or_raise("text_encoders", name) for name in names]
+        places = dict.fromkeys(
+            ("load_device", "offload_device") if device == "cpu" else (), torch.device("cpu")
+        )
+        return (_load_text_encoder(paths, comfy.sd.CLIPType[type.upper()], places),)
+
+
+def _load_model(path: str, options: Options, disable_dynamic: bool = False) -> ModelPatcher:
+    model = _load(comfy.sd.load_diffusion_model, [path], disable_dynamic, path, model_options=dict(options))
+    # ComfyUI calls this for each further GPU.
+    model.cached_patcher_init = _load_model, (path, options)
     return model
 
 
-def _adopt(model: torch.nn.Module, tensors: dict[str, torch.Tensor], prefix: str, *_: object) -> None:
-    for name, parameter in list(model.named_parameters()):
-        weight = tensors.get(prefix + name)
-        path, _dot, leaf = name.rpartition(".")
-        module = model.get_submodule(path)
-        for scale in ("weight_scale", "weight_scale_inv", "scale_weight"):
-            if f"{prefix}{path}.{scale}" in tensors and getattr(module, scale, None) is None:
-                raise ValueError(f"this ComfyUI would ignore the scale {path}.{scale}, and draw noise")
-        if weight is not None and _is_compressed(weight) and weight.shape == parameter.shape:
-            weight = weight.to(parameter.device, parameter.dtype)
-            setattr(module, leaf, torch.nn.Parameter(weight, parameter.requires_grad))
+def _load_text_encoder(
+    paths: list[str], kind: comfy.sd.CLIPType, options: Options, disable_dynamic: bool = False
+) -> comfy.sd.CLIP:
+    embeddings = folder_paths.get_folder_paths("embeddings")
+    clip = _load(comfy.sd.load_clip, paths, disable_dynamic, paths, embeddings, kind, dict(options))
+    clip.patcher.cached_patcher_init = (
+        lambda disable_dynamic=False: _load_text_encoder(paths, kind, options, disable_dynamic).patcher,
+        (),
+    )
+    return clip
 
 
-def _is_compressed(weight: torch.Tensor) -> bool:
-    return type(weight).__name__ == "CompressedWeight"
-
-
-class CompressedPatcher(comfy.model_patcher.ModelPatcher):  # type: ignore[misc]
-    """Tells ComfyUI the true sizes, by which it offloads, and compresses what a LoRA has changed."""
-
-    size: int
-
-    def model_size(self) -> int:
-        self.size = self.size or ecf8.resident_size(self.model)
-        return self.size
-
-    def _load_list(self, *args: Any, **kwargs: Any) -> list[tuple[Any, ...]]:
-        def with_true_size(entry: tuple[Any, ...]) -> tuple[Any, ...]:
-            module = next(item for item in entry if isinstance(item, torch.nn.Module))
-            plain, true = comfy.model_management.module_size(module), ecf8.resident_size(module)
-            return tuple(true if type(item) is int and item == plain else item for item in entry)
-
-        return [with_true_size(entry) for entry in super()._load_list(*args, **kwargs)]
-
-    def patch_weight_to_device(self, key: str, *args: Any, **kwargs: Any) -> Any:
-        was_compressed = key in self.patches and _is_compressed(comfy.utils.get_attr(self.model, key))
-        result = super().patch_weight_to_device(key, *args, **kwargs)
-        if was_compressed:
-            ecf8.compress_module(self.model.get_submodule(key.rpartition(".")[0]), progress=False)
-        return result
+def _load(
+    stock: Callable[..., ModelPatcher | comfy.sd.CLIP],
+    paths: list[str],
+    disable_dynamic: bool,
+    *args: object,
+    **kwargs: object,
+) -> ModelPatcher | comfy.sd.CLIP:
+    """Calls one of ComfyUI's loaders, and keeps the weights compressed if that pays."""
+    names, shrinks = " and ".join(Path(path).name for path in paths), files.is_worth_compressing(paths)
+    if "disable_dynamic" in inspect.signature(stock).parameters:
+        # Dynamic VRAM would reserve each weight's full size on the GPU.
+        kwargs["disable_dynamic"] = disable_dynamic or shrinks
+    if not shrinks:
+        logging.info("dit-kernels cannot shrink %s, and loads it as ComfyUI does", names)
+        return stock(*args, **kwargs)
+    with files.staying_compressed(), weights.adopting():
+        loaded = stock(*args, **kwargs)
+    patcher = getattr(loaded, "patcher", loaded)
+    # This keeps whatever the loader has set on it.
+    patcher.__class__, patcher.size = CompressedPatcher, 0
+    size, saved = patcher.model_size() / 1e6, weights.saved_bytes(patcher.model) / 1e6
+    logging.info("dit-kernels keeps %s in %.1f MB, and not %.1f MB", names, size, size + saved)
+    return loaded

@@ -17,7 +17,7 @@ jobs:
       - run: sudo apt-get update && sudo apt-get install -y gcc-mingw-w64-x86-64
       - run: rustup target add aarch64-unknown-linux-gnu x86_64-pc-windows-gnu
       - run: crates/python/build-wheels dist x86_64-unknown-linux-gnu aarch64-unknown-linux-gnu x86_64-pc-windows-gnu
-      - run: git archive --prefix dit-kernels/ --add-file LICENSE-APACHE --add-file LICENSE-MIT -o dist/comfyui-dit-kernels.zip HEAD:comfyui
+      - run: comfyui/build-pack dist/comfyui-dit-kernels.zip dist/*.whl --repository "$GITHUB_SERVER_URL/$GITHUB_REPOSITORY"
       - uses: actions/upload-artifact@v4
         with: { name: dist, path: dist }
 
@@ -34,7 +34,10 @@ jobs:
         with: { python-version: "${{ matrix.python }}" }
       - uses: actions/download-artifact@v4
         with: { name: dist, path: dist }
-      - run: python -m pip install numpy
+      - run: python -m pip install numpy packaging
+      # The pack must find its own wheel while none is installed.
+      - run: python -m zipfile -e dist/comfyui-dit-kernels.zip custom_nodes
+      - run: python -I comfyui/tests/smoke.py custom_nodes/dit-kernels
       - run: python -m pip install --no-index --find-links dist dit-kernels
       - run: python -I crates/python/tests/smoke.py
 

@@ -19,14 +19,12 @@ PATIENCE_SECONDS = 900
 
 class Server:
     def __init__(self, checkout, base):
-        for folder in ("models/diffusion_models", "models/loras", "front_end"):
-            (base / folder).mkdir(parents=True)
         shutil.copytree(PACK, base / "custom_nodes/dit-kernels", ignore=shutil.ignore_patterns("tests"))
-        shutil.copytree(PACK / "tests/stand_ins", base / "custom_nodes/stand_ins")
+        shutil.copy(PACK / "tests/small_models.py", base / "custom_nodes")
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
-        # The API nodes and a download of the front end are all that would reach the network.
-        offline = ["--disable-api-nodes", "--front-end-root", base / "front_end", "--disable-auto-launch"]
+        # The API nodes are all that would reach the network.
+        offline = ["--disable-api-nodes", "--disable-auto-launch"]
         private = ["--base-directory", base, "--database-url", "sqlite:///:memory:"]
         flags = ["--cpu", "--bf16-unet", "--use-pytorch-cross-attention", "--listen", "127.0.0.1"]
         self.base, self.opener = base, urllib.request.build_opener(urllib.request.ProxyHandler({}))
