@@ -2,6 +2,7 @@
 //!
 //! Cargo builds this crate twice over: as the library that a test links, and as a shared library
 //! whose soname is `libcuda.so`. Once that is loaded, asking the dynamic linker for the driver finds it.
+//! Windows knows a library by its file's name, so there a copy named `nvcuda.dll` is loaded.
 
 use crate::driver::{Recording, ThreadState};
 use crate::settings::Settings;
@@ -15,6 +16,8 @@ use std::{env, fs, io};
 
 /// When set, the stand-in is used even if there is a GPU.
 const FORCE: &str = "PTX_SIM_FORCE";
+
+const WINDOWS_DRIVER: &str = "nvcuda.dll";
 
 /// Which driver answers the CUDA calls of this process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +35,7 @@ type StateOfThread = extern "C" fn() -> *const ThreadState;
 /// Call it before anything looks for the driver. Further calls cost nothing.
 ///
 /// # Panics
-/// If the stand-in is needed and cannot be loaded: it works on Linux only.
+/// If the stand-in is needed and cannot be loaded: it works on Linux and Windows only.
 pub fn gpu_or_simulator() -> Driver {
     if stand_in().is_some() { Driver::Simulated } else { Driver::Real }
 }
@@ -48,7 +51,7 @@ fn stand_in() -> Option<StateOfThread> {
 fn has_gpu() -> bool {
     // SAFETY: this is the CUDA driver, and `cuInit` has this signature.
     unsafe {
-        let Ok(driver) = Library::new(if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so.1" }) else {
+        let Ok(driver) = Library::new(if cfg!(windows) { WINDOWS_DRIVER } else { "libcuda.so.1" }) else {
             return false;
         };
         let works = driver.get::<extern "C" fn(u32) -> u32>("cuInit").is_ok_and(|init| init(0) == 0);
@@ -62,9 +65,13 @@ fn load() -> Result<StateOfThread, Box<dyn std::error::Error>> {
     // SAFETY: the library was built from this crate by the same compiler run, so the function has this
     // signature and `ThreadState` has the same layout. It is never unloaded.
     unsafe {
-        std::mem::forget(Library::new(shared_library()?.as_os_str())?);
+        let (path, name) = match cfg!(windows) {
+            true => (folder_with_driver()?.join(WINDOWS_DRIVER), WINDOWS_DRIVER),
+            false => (shared_library()?, "libcuda.so"),
+        };
+        std::mem::forget(Library::new(path.as_os_str())?);
         // Going through the driver's name proves that no other driver has taken it.
-        Ok(*Library::new("libcuda.so")?.get::<StateOfThread>("ptx_sim_thread_state")?)
+        Ok(*Library::new(name)?.get::<StateOfThread>("ptx_sim_thread_state")?)
     }
 }
 
@@ -76,30 +83,55 @@ fn shared_library() -> io::Result<PathBuf> {
     found.ok_or_else(|| io::Error::other(format!("no deps/{name} near {}", executable.display())))
 }
 
-/// Makes `command` and its descendants use the stand-in driver, even if there is a GPU.
+/// Makes `command` and its descendants use the stand-in driver. On Linux that holds even if there is a GPU.
 pub fn simulate(command: &mut Command) -> io::Result<&mut Command> {
+    let system = env::var_os("SystemRoot").map(|root| Path::new(&root).join("System32"));
+    if cfg!(windows) && system.is_some_and(|folder| folder.join(WINDOWS_DRIVER).exists()) {
+        return Err(io::Error::other("Windows would find NVIDIA's driver before the stand-in"));
+    }
+    let variable = if cfg!(windows) { "PATH" } else { "LD_LIBRARY_PATH" };
+    let inherited = env::var_os(variable).filter(|paths| !paths.is_empty());
+    let folders = [folder_with_driver()?].into_iter().chain(inherited.iter().flat_map(env::split_paths));
+    Ok(command.env(variable, env::join_paths(folders).map_err(io::Error::other)?).env(FORCE, "1"))
+}
+
+/// A folder that holds the stand-in under the driver's names.
+fn folder_with_driver() -> io::Result<PathBuf> {
     let library = shared_library()?;
     let folder = library.with_file_name("stand-in-driver");
     fs::create_dir_all(&folder)?;
+    place(&library, &folder).map(|()| folder)
+}
+
+#[cfg(target_os = "linux")]
+fn place(library: &Path, folder: &Path) -> io::Result<()> {
+    let target = Path::new("..").join(library.file_name().unwrap_or_default());
     for name in ["libcuda.so", "libcuda.so.1"] {
-        match link(&Path::new("..").join(library.file_name().unwrap_or_default()), &folder.join(name)) {
+        match std::os::unix::fs::symlink(&target, folder.join(name)) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
             _ => {}
         }
     }
-    let inherited = env::var_os("LD_LIBRARY_PATH").filter(|paths| !paths.is_empty());
-    let paths = env::join_paths([folder].into_iter().chain(inherited.iter().flat_map(env::split_paths)));
-    Ok(command.env("LD_LIBRARY_PATH", paths.map_err(io::Error::other)?).env(FORCE, "1"))
+    Ok(())
 }
 
-#[cfg(target_os = "linux")]
-fn link(target: &Path, name: &Path) -> io::Result<()> {
-    std::os::unix::fs::symlink(target, name)
+/// A symbolic link needs a privilege here, so this copies. A copy that is up to date may be loaded, and stays.
+#[cfg(windows)]
+fn place(library: &Path, folder: &Path) -> io::Result<()> {
+    let (driver, bytes) = (folder.join(WINDOWS_DRIVER), fs::read(library)?);
+    let is_current = || fs::read(&driver).is_ok_and(|found| found == bytes);
+    if is_current() {
+        return Ok(());
+    }
+    let partial = folder.join(format!("{}-{:?}", std::process::id(), std::thread::current().id()));
+    fs::write(&partial, &bytes)?;
+    fs::rename(&partial, &driver)
+        .or_else(|error| if is_current() { fs::remove_file(&partial) } else { Err(error) })
 }
 
-#[cfg(not(target_os = "linux"))]
-fn link(_: &Path, _: &Path) -> io::Result<()> {
-    Err(io::Error::other("the stand-in driver works on Linux only"))
+#[cfg(not(any(target_os = "linux", windows)))]
+fn place(_: &Path, _: &Path) -> io::Result<()> {
+    Err(io::Error::other("the stand-in driver works on Linux and Windows only"))
 }
 
 fn with_thread_state<T>(action: impl FnOnce(&ThreadState) -> T) -> T {

@@ -1,12 +1,22 @@
 // What the C tests share: checks, and memory on either device.
 
 #include <ditk.h>
-#include <dlfcn.h>
 #include <math.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+#ifdef _WIN32
+#define WIN32_LEAN_AND_MEAN
+#include <windows.h>
+#define OPEN_DRIVER() LoadLibraryA("nvcuda.dll")
+#define SYMBOL(library, name) (void (*)(void)) GetProcAddress(library, name)
+#else
+#include <dlfcn.h>
+#define OPEN_DRIVER() dlopen("libcuda.so.1", RTLD_NOW)
+#define SYMBOL(library, name) dlsym(library, name)
+#endif
 
 #define REQUIRE(condition) \
     ((condition) ? (void)0 \
@@ -16,12 +26,12 @@
 
 // The driver is loaded at run time, so that the tests build without the CUDA toolkit.
 static void *driver;
-#define CUDA(name, parameters, ...) REQUIRE(((int(*) parameters)dlsym(driver, name))(__VA_ARGS__) == 0)
+#define CUDA(name, parameters, ...) REQUIRE(((int(*) parameters)SYMBOL(driver, name))(__VA_ARGS__) == 0)
 
 // Makes GPU 0 current as an engine would, and returns a new stream.
 static inline void *start_cuda(void) {
     void *context, *stream;
-    REQUIRE(driver = dlopen("libcuda.so.1", RTLD_NOW));
+    REQUIRE(driver = OPEN_DRIVER());
     CUDA("cuInit", (unsigned), 0);
     CUDA("cuDevicePrimaryCtxRetain", (void **, int), &context, 0);
     CUDA("cuCtxSetCurrent", (void *), context);
