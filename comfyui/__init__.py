@@ -15,6 +15,7 @@ from .saver import CompressedModelSaver, FileCompressor
 
 files.teach_comfyui_our_format()
 
+WEB_DIRECTORY = "web"
 # Saved workflows know a node by its key.
 _NODES = {
     "DitKernelsAttention": (SparseAttention, "Sparse Attention"),

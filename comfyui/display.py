@@ -1,4 +1,4 @@
-"""Text on a node in the browser. A script that imports ComfyUI as a library has no server, and sees none."""
+"""Text on a node, which web/display.js draws. A script that uses ComfyUI as a library has no server."""
 
 import sys
 from typing import Protocol
@@ -7,7 +7,7 @@ from typing import Protocol
 class _Server(Protocol):
     client_id: str | None
 
-    def send_progress_text(self, text: str, node_id: str, sid: str | None) -> None: ...
+    def send_sync(self, event: str, data: dict[str, str], sid: str | None) -> None: ...
 
 
 def _server() -> _Server | None:
@@ -16,7 +16,7 @@ def _server() -> _Server | None:
 
 def show(text: str, node_id: str | None) -> None:
     if node_id is not None and (server := _server()) is not None:
-        server.send_progress_text(text, node_id, server.client_id)
+        server.send_sync("dit_kernels.text", {"node": str(node_id), "text": text}, server.client_id)
 
 
 def current_run() -> str | None:

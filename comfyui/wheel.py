@@ -5,6 +5,7 @@ import importlib.util
 import sys
 import tempfile
 import zipfile
+from importlib.machinery import PathFinder
 from pathlib import Path
 
 from packaging.tags import sys_tags
@@ -17,9 +18,7 @@ def provide(pack: Path) -> None:
     A wheel in the pack's folder comes before an installed package, which may be older than the pack. It is
     unpacked there, so ComfyUI's Python stays as it is.
     """
-    if "dit_kernels" in sys.modules:
-        return
-    if (wheel := _newest_that_fits(pack)) is not None:
+    if "dit_kernels" not in sys.modules and (wheel := _newest_that_fits(pack)) is not None:
         try:
             sys.path.insert(0, str(_unpacked(wheel, pack / "wheels" / "unpacked")))
         except zipfile.BadZipFile as failure:
@@ -27,13 +26,16 @@ def provide(pack: Path) -> None:
         except OSError as failure:
             if importlib.util.find_spec("dit_kernels") is None:
                 raise ImportError(f"cannot unpack {wheel} ({failure}). Type:\n  {_pip(wheel)}") from None
-    elif importlib.util.find_spec("dit_kernels") is None:
-        raise ImportError(f"the dit-kernels nodes need the dit_kernels wheel. {how_to_install(pack)}")
+    if (package := importlib.util.find_spec("dit_kernels")) is None:
+        raise ImportError(f"the dit-kernels nodes need the dit_kernels wheel. {_how_to_install(pack)}")
+    # The nodes are built on this module, which the first release lacks.
+    if PathFinder.find_spec("_switch", package.submodule_search_locations or []) is None:
+        raise ImportError(f"{package.origin} is too old for the dit-kernels nodes. {_how_to_install(pack)}")
 
 
-def how_to_install(pack: Path) -> str:
+def _how_to_install(pack: Path) -> str:
     return (
-        "Take the one for this platform from the release that the nodes came from, put it into\n"
+        "Take the wheel for this platform from the release that the nodes came from, put it into\n"
         f"  {pack}\n"
         "and restart ComfyUI. Or, with Rust installed, type this in a checkout of dit-kernels:\n"
         f"  {_pip('./crates/python')}"

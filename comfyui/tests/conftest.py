@@ -44,7 +44,7 @@ class Server:
         data = None if body is None else json.dumps(body).encode()
         try:
             with self.opener.open(f"http://127.0.0.1:{self.port}/{path}", data, PATIENCE_SECONDS) as response:
-                return json.load(response)
+                return json.loads(response.read() or "null")
         except urllib.error.HTTPError as refusal:
             pytest.fail(refusal.read().decode())
 
@@ -77,3 +77,11 @@ def server(tmp_path_factory):
     finally:
         server.process.kill()
         server.process.wait()
+
+
+@pytest.fixture
+def as_comfyui_runs_nodes():
+    import torch
+
+    with torch.inference_mode():
+        yield

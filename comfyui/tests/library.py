@@ -61,24 +61,17 @@ def stock(path, **options):
     return comfy.sd.load_diffusion_model(str(path), model_options=options)
 
 
-def draw(model, family, steps=STEPS, **prompt_options):
+def draw(model, family, steps=STEPS, cfg=1, negative_tokens=None, **prompt_options):
     noise = torch.randn(FAMILIES[family], generator=torch.Generator().manual_seed(2))
     ((text, options),) = small_models.RandomPrompt().run()[0]
     if family == "ltx":
         options["attention_mask"] = torch.ones(text.shape[:2], dtype=torch.long)
-    prompt = [[text, {**options, **prompt_options}]]
-    settings = {"disable_pbar": True, "seed": 1}
+    prompts = ([[tokens, {**options, **prompt_options}]] for tokens in (text, -text[:, :negative_tokens]))
     return comfy.sample.sample(
-        model, noise, steps, 1.0, "euler", "simple", prompt, prompt, noise * 0, **settings
+        model, noise, steps, cfg, "euler", "simple", *prompts, noise * 0, disable_pbar=True, seed=1
     )
 
 
 def error(found, expected):
     assert found.isfinite().all() and expected.isfinite().all()
     return float((found - expected).abs().sum() / expected.abs().sum())
-
-
-@pytest.fixture(autouse=True)
-def as_comfyui_runs_nodes():
-    with torch.inference_mode():
-        yield

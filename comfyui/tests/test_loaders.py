@@ -1,5 +1,8 @@
 """Loading and saving compressed weights, against ComfyUI's own loaders."""
 
+import library  # noqa: F401 (It puts ComfyUI on the path, or skips this file.)
+
+# isort: split
 import shutil
 from functools import partial
 from pathlib import Path
@@ -13,16 +16,9 @@ import small_models
 import torch
 from comfy.patcher_extension import WrappersMP
 from dit_kernels import ecf8
-from library import (
-    FAMILIES,
-    IS_RECENT,
-    draw,
-    error,
-    file_of,
-    needs_recent,
-    pack,
-    stock,
-)  # isort: skip # noqa: F401
+from library import FAMILIES, IS_RECENT, draw, error, file_of, needs_recent, pack, stock
+
+pytestmark = pytest.mark.usefixtures("as_comfyui_runs_nodes")
 
 
 def ours(path, *settings):

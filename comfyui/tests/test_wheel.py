@@ -18,6 +18,8 @@ def write_wheel(folder, version, tag=HERE):
     path = folder / f"dit_kernels-{version}-{tag}.whl"
     with zipfile.ZipFile(path, "w") as wheel:
         wheel.writestr("dit_kernels/__init__.py", f"print('{version}')")
+        if version != "too old":
+            wheel.writestr("dit_kernels/_switch/__init__.py", "")
     return path
 
 
@@ -55,7 +57,7 @@ def test_the_released_pack_carries_its_wheels_and_asks_pypi_for_nothing(tmp_path
     project = tomllib.loads((pack / "pyproject.toml").read_text())["project"]
     assert project["dependencies"] == [] and project["urls"] == {"Repository": "given by the workflow"}
     names = {path.name for path in pack.iterdir()}
-    assert {"__init__.py", "LICENSE-MIT", "example_workflows"} <= names
+    assert {"__init__.py", "LICENSE-MIT", "example_workflows", "web"} <= names
     assert not {"tests", "requirements.txt"} & names and not (PACK / "requirements.txt").exists()
 
 
@@ -75,6 +77,11 @@ def test_without_a_wheel_it_says_what_to_type(pack):
     said = start(pack)
     assert "ImportError" in said and f"\n  {pack}\n" in said
     assert said.endswith(f"{sys.executable} -m pip install --force-reinstall --no-deps ./crates/python")
+
+
+def test_an_installed_package_that_is_too_old(pack, tmp_path):
+    said = start(pack, write_wheel(tmp_path, "too old"))
+    assert "is too old for the dit-kernels nodes" in said and "-m pip install" in said
 
 
 def test_a_damaged_wheel_is_named(pack):
