@@ -170,7 +170,7 @@ impl Trial {
         let [rows, columns] = [shape.queries, shape.keys].map(|tokens| tokens.div_ceil(method.block));
         let mask = (method.selection == Selection::Mask).then(|| {
             let keeps = |at: usize| (at / columns + at % columns).is_multiple_of(self.one_in);
-            let kept: Vec<u8> = (0..rows * columns).map(|at| keeps(at).into()).collect();
+            let kept: Vec<u8> = (0..rows * columns).map(|at| u8::from(keeps(at))).collect();
             Buffer::from_slice(device, &kept).map(|mask| (mask, Layout::bhsd([1, 1, rows, columns])))
         });
         let backwards = || self.listed_rows().into_iter().rev().map(|row| row as i32).collect::<Vec<_>>();
