@@ -38,8 +38,6 @@ class Pass:
     turns: tuple[Turn, ...]
     neighbour: Neighbour | None
     layout: Layout
-    # The guidance branches that its batch holds, one after another.
-    branches: int = 1
     guidance: Guidance | None = None
     # The calls that were ours so far, which numbers the layers.
     taken: int = 0

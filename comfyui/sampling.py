@@ -87,7 +87,6 @@ class Patches:
             self._turns(t, model.model_sampling),
             self._meet(_other(options)),
             Layout(prompt, isinstance(model, _PROMPT_FIRST), latent),
-            len(branches),
             self._guidance_for(x.device, branches),
         )
         with calls.during(this_pass):

@@ -101,6 +101,40 @@ def test_weights_that_are_cast_to_fp8_are_compressed_as_fp8():
     assert error(draw(small, "wan", 1), draw(plain, "wan", 1)) == 0
 
 
+@needs_recent
+def test_products_in_fp8_as_a_recent_gpu_makes_them(monkeypatch, caplog):
+    monkeypatch.setattr("comfy.model_management.supports_fp8_compute", lambda device=None: True)
+    scaled, plain = file_of("wan", in_format("float8_e4m3fn")), file_of("wan")
+    assert error(draw(ours(scaled), "wan", 1), draw(stock(scaled), "wan", 1)) == 0
+    fast = stock(plain, dtype=torch.float8_e4m3fn, fp8_optimizations=True)
+    assert error(draw(ours(plain, "fp8_e4m3fn_fast"), "wan", 1), draw(fast, "wan", 1)) == 0
+    assert "failed" not in caplog.text and "Exception" not in caplog.text
+
+
+@needs_recent
+@pytest.mark.parametrize(
+    ("kind", "layout"), [("mxfp8", "TensorCoreMXFP8Layout"), ("nvfp4", "TensorCoreNVFP4Layout")]
+)
+def test_formats_with_a_scale_for_each_block(kind, layout):
+    def in_blocks(weights):
+        note = torch.tensor(list(f'{{"format": "{kind}"}}'.encode()), dtype=torch.uint8)
+        for name in [name for name, x in weights.items() if x.ndim == 2 and name.startswith("blocks")]:
+            weights |= comfy.quant_ops.QuantizedTensor.from_float(weights[name], layout).state_dict(name)
+            weights[name.removesuffix("weight") + "comfy_quant"] = note.clone()
+        return weights
+
+    path = file_of("wan", in_blocks)
+    assert error(draw(ours(compressed(path)), "wan", 1), draw(stock(path), "wan", 1)) == 0
+
+
+@needs_recent
+def test_scaled_fp8_can_be_compiled():
+    path = file_of("wan", in_format("scaled_fp8"))
+    found, expected = (load(path).model.diffusion_model.blocks[0].ffn for load in (ours, stock))
+    x = torch.randn(1, 8, small_models.WIDTH)
+    assert error(torch.compile(found, backend="aot_eager")(x), expected(x)) == 0
+
+
 def test_a_pickle_is_loaded_as_comfyui_does():
     path = file_of("wan")
     torch.save(comfy.utils.load_torch_file(str(path)), path.with_suffix(".pt"))
