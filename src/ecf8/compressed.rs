@@ -8,9 +8,9 @@ use super::code::{CODEWORD_BYTES, Code};
 use super::decode::Parts;
 use super::error::{Error, Result, ensure_intact};
 use super::format::Format;
+use super::pages::fresh_bytes;
 use super::permutation::Permutation;
 use super::stream::Mark;
-use crate::memory::zeroed_vec;
 
 /// The stream is indexed every 4096 bytes, like the authors' blocks of 512 threads with 8 bytes each.
 pub(super) const TILE_BITS: usize = 8 * 4096;
@@ -151,7 +151,7 @@ impl Compressed {
             stream_bits: end.bit,
             codewords: code.words().len(),
         };
-        let mut bytes = zeroed_vec(header.total_bytes())?;
+        let mut bytes = fresh_bytes(header.total_bytes())?;
         header.write(&mut bytes);
         let [words, index, raw, stream, permuted] =
             bytes.get_disjoint_mut(header.sections()).expect("sections follow one another within the total");

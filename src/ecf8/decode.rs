@@ -12,10 +12,11 @@ use super::compressed::Compressed;
 use super::error::{Error, Result};
 use super::format::Format;
 use super::join::Joiner;
+use super::native::natively;
+use super::pages::fresh_bytes;
 use super::permutation::Permutation;
 use super::runs::{INDEX_BITS, RUN_CAPACITY, Run, RunTable};
 use super::stream::{LOOKUPS_PER_LOAD, Mark, Reader, peek};
-use crate::memory::zeroed_vec;
 
 /// As many as x86-64 has registers for.
 const LANES: usize = 6;
@@ -55,8 +56,7 @@ impl Compressed {
 
     /// Decodes into new memory.
     pub fn to_vec(&self) -> Result<Vec<u8>> {
-        let mut values = zeroed_vec(self.decoded_size())?;
-        ask_for_huge_pages(&mut values);
+        let mut values = fresh_bytes(self.decoded_size())?;
         self.decode(&mut values)?;
         Ok(values)
     }
@@ -64,26 +64,6 @@ impl Compressed {
     /// Whether decoding uses more than the calling thread.
     pub(super) fn is_worth_sharing(&self) -> bool {
         self.marks().len() > PARALLEL_TILES
-    }
-}
-
-/// Mapping fresh memory in small pages takes longer than decoding into it.
-#[cfg_attr(any(not(target_os = "linux"), miri), expect(unused_variables))]
-fn ask_for_huge_pages(fresh: &mut [u8]) {
-    #[cfg(all(target_os = "linux", not(miri)))]
-    {
-        use std::ffi::{c_int, c_void};
-        unsafe extern "C" {
-            fn madvise(start: *mut c_void, len: usize, advice: c_int) -> c_int;
-        }
-        const MADV_HUGEPAGE: c_int = 14;
-        const HUGE_PAGE: usize = 2 << 20;
-        let aligned = fresh.as_ptr().align_offset(HUGE_PAGE).min(fresh.len());
-        let pages = fresh[aligned..].as_chunks_mut::<HUGE_PAGE>().0;
-        if !pages.is_empty() {
-            // SAFETY: the pages lie within `fresh`, and the advice changes no contents. A refusal does no harm.
-            unsafe { madvise(pages.as_mut_ptr().cast(), size_of_val(pages), MADV_HUGEPAGE) };
-        }
     }
 }
 
@@ -122,7 +102,10 @@ impl Decoder<'_> {
         let (first, count) = (tiles.start, tiles.len());
         if count <= LANES {
             let marks: [_; LANES + 1] = std::array::from_fn(|tile| (self.mark)(first + tile.min(count)));
-            return self.decode_group_natively(first, &marks[..=count], out);
+            return natively(
+                #[inline(always)]
+                || self.decode_group(first, &marks[..=count], out),
+            );
         }
         let middle = first + (count / 2).next_multiple_of(LANES);
         let elements = (self.mark)(middle).element - (self.mark)(first).element;
@@ -131,22 +114,6 @@ impl Decoder<'_> {
         let mut back = || self.decode_tiles(middle..tiles.end, back);
         let (front, back) = if count < PARALLEL_TILES { (front(), back()) } else { rayon::join(front, back) };
         front.and(back)
-    }
-
-    fn decode_group_natively(&self, first: usize, marks: &[Mark], out: &mut [u8]) -> Result<()> {
-        #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2")
-            && is_x86_feature_detected!("bmi1")
-            && is_x86_feature_detected!("bmi2")
-        {
-            #[target_feature(enable = "avx2,bmi1,bmi2")]
-            fn with_avx2(decoder: &Decoder, first: usize, marks: &[Mark], out: &mut [u8]) -> Result<()> {
-                decoder.decode_group(first, marks, out)
-            }
-            // SAFETY: the three features have just been detected.
-            return unsafe { with_avx2(self, first, marks, out) };
-        }
-        self.decode_group(first, marks, out)
     }
 
     /// Decodes at most [`LANES`] tiles.

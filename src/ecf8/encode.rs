@@ -1,29 +1,30 @@
 //! The encoder. One pass counts exponents, which fixes the code and where each chunk's codewords start, so
 //! that in the second pass all chunks write to their final places at once.
 
-use std::borrow::Cow;
-
 use rayon::prelude::*;
 
 use super::code::Code;
+use super::codebook::{BitWriter, Codebook, Groups};
 use super::compressed::{Compressed, TILE_BITS};
 use super::error::{Error, Result};
 use super::format::Format;
+use super::histogram::{self, Histogram, count};
+use super::indexed::ROW_BYTES;
+use super::native::natively;
 use super::permutation::{ALL_QUARTERS, Moves, Permutation};
 use super::runs::INDEX_BITS;
+use super::split::Splitter;
 use super::stream::Mark;
+
+/// A tensor of fewer bytes is encoded on the calling thread and touches no thread pool, since waking one takes longer.
+pub const PARALLEL_ENCODING_BYTES: usize = 1 << 19;
 
 /// Every codeword fits one look-up of the CPU decoder. On trained weights the limit costs under 0.1% in size.
 const LENGTH_LIMIT: u8 = INDEX_BITS as u8;
 /// The elements that a thread takes at a time.
-const CHUNK: usize = 1 << 16;
-/// The elements whose exponents are extracted together. Their codewords are shorter than a tile.
-const BATCH: usize = 1 << 10;
+const CHUNK: usize = histogram::MAX_ELEMENTS;
 /// A permutation slows decoding a little, so it must save at least one part in this many.
 const LEAST_SAVING: u64 = 2000;
-
-/// The number of elements in each quarter of each exponent.
-type Histogram = Vec<u32>;
 
 impl Compressed {
     /// Compresses `values`, the bytes of a tensor of type `format`, on the current rayon thread pool.
@@ -35,145 +36,137 @@ impl Compressed {
 
     /// As [`Self::encode`], for readers that know no later version of the format than `version`.
     pub fn encode_up_to(format: Format, values: &[u8], version: u32) -> Result<Self> {
+        Encoder::new(format, values, version)?.finish()
+    }
+}
+
+/// A tensor whose code has been chosen.
+pub(super) struct Encoder<'a> {
+    format: Format,
+    values: &'a [u8],
+    pub code: Code,
+    pub permutation: Option<Permutation>,
+    codebook: Codebook,
+    splitter: Splitter,
+    /// The bit at which each chunk starts, then the end of the stream.
+    starts: Vec<usize>,
+}
+
+/// One chunk's elements, and its parts of the output.
+struct Chunk<'a> {
+    values: &'a [u8],
+    raw: &'a mut [u8],
+    row_bits: &'a mut [u16],
+    writer: BitWriter<'a>,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn new(format: Format, values: &'a [u8], version: u32) -> Result<Self> {
         Error::expect_whole_elements(format, values.len())?;
         let first = format.first_version();
         if version < first {
             return Err(Error::Invalid(format!("{format:?} needs format version {first}, not {version}")));
         }
-        let histograms: Vec<_> =
-            values.par_chunks(CHUNK * format.size()).map(|chunk| count(format, chunk)).collect();
+        let chunks = values.chunks(CHUNK * format.size()).collect();
+        let histograms = map_chunks(values, chunks, |chunk| {
+            natively(
+                #[inline(always)]
+                || count(format, chunk),
+            )
+        });
         let mut totals = [0; ALL_QUARTERS];
         for histogram in &histograms {
             totals.iter_mut().zip(histogram).for_each(|(total, &count)| *total += u64::from(count));
         }
-        let permutation = Permutation::by_frequency(format, &totals);
+        let sorted = Permutation::by_frequency(format, &totals);
         let (plain, plain_bytes) = best_code(&totals, &Moves::NONE);
-        let (permuted, permuted_bytes) = best_code(&totals, &permutation.inverse().moves());
+        let (permuted, permuted_bytes) = best_code(&totals, &sorted.inverse().moves());
         let price = Permutation::BYTES as u64 + values.len() as u64 / LEAST_SAVING;
-        if version > 1 && permuted_bytes + price < plain_bytes {
-            return encode_with(format, values, &histograms, &permuted, Some(permutation));
+        let pays = version > 1 && permuted_bytes + price < plain_bytes;
+        let (code, permutation) = if pays { (permuted, Some(sorted)) } else { (plain, None) };
+        Ok(Self::with_code(format, values, &histograms, code, permutation, sorted.first_exponent))
+    }
+
+    fn with_code(
+        format: Format,
+        values: &'a [u8],
+        histograms: &[Histogram],
+        code: Code,
+        permutation: Option<Permutation>,
+        first_common: u8,
+    ) -> Self {
+        let (codebook, splitter) = (Codebook::new(&code, first_common), Splitter::new(format, permutation));
+        let length = |quarter| u32::from(codebook.lengths[splitter.moves.exponent_of(quarter)]);
+        let lengths: Vec<_> = (0..4 << format.half_bits()).map(length).collect();
+        let mut starts = vec![0];
+        for (chunk, histogram) in histograms.iter().enumerate() {
+            let bits = histogram.iter().zip(&lengths).map(|(count, length)| count * length);
+            starts.push(starts[chunk] + bits.sum::<u32>() as usize);
         }
-        encode_with(format, values, &histograms, &plain, None)
-    }
-}
-
-/// The code for the exponents that quarters move to, and the size of its stream.
-fn best_code(by_quarter: &[u64; ALL_QUARTERS], moves: &Moves) -> (Code, u64) {
-    let mut counts = [0; 256];
-    by_quarter.iter().enumerate().for_each(|(quarter, count)| counts[moves.exponent_of(quarter)] += count);
-    let code = Code::optimal(&counts, LENGTH_LIMIT);
-    let bits: u64 = counts.iter().zip(code.lengths()).map(|(count, length)| count * u64::from(length)).sum();
-    (code, bits.div_ceil(8))
-}
-
-fn count(format: Format, values: &[u8]) -> Histogram {
-    // A few quarters dominate. Spreading them over several counters avoids waiting for the last increment.
-    const WAYS: usize = 4;
-    fn tally<const SIZE: usize>(values: &[u8], quarter: impl Fn([u8; SIZE]) -> usize) -> Histogram {
-        let mut partial = [[0; WAYS]; ALL_QUARTERS];
-        let (groups, rest) = values.as_chunks().0.as_chunks::<WAYS>();
-        let mut add = |group: &[[u8; SIZE]]| {
-            group.iter().enumerate().for_each(|(way, &value)| partial[quarter(value)][way] += 1);
-        };
-        groups.iter().for_each(|group| add(group));
-        add(rest);
-        partial[..4 << (4 * SIZE)].iter().map(|ways| ways.iter().sum()).collect()
-    }
-    match format.size() {
-        1 => tally(values, |[value]| usize::from(value & 0x7F) >> 1),
-        _ => tally(values, |value| usize::from(u16::from_le_bytes(value) & 0x7FFF) >> 5),
-    }
-}
-
-fn encode_with(
-    format: Format,
-    values: &[u8],
-    histograms: &[Histogram],
-    code: &Code,
-    permutation: Option<Permutation>,
-) -> Result<Compressed> {
-    let (codebook, moves) =
-        (Codebook::new(code), permutation.map(|permutation| permutation.inverse().moves()));
-    let exponent_of = |quarter| moves.as_ref().unwrap_or(&Moves::NONE).exponent_of(quarter);
-    let lengths: [_; ALL_QUARTERS] = std::array::from_fn(|quarter| codebook.lengths[exponent_of(quarter)]);
-    let mut starts = vec![0];
-    for (chunk, histogram) in histograms.iter().enumerate() {
-        let bits = histogram.iter().zip(lengths).map(|(&count, length)| count * u32::from(length));
-        starts.push(starts[chunk] + bits.sum::<u32>() as usize);
-    }
-    let end = Mark { bit: starts[histograms.len()], element: values.len() / format.size() };
-
-    Compressed::assemble(format, code, permutation, end, |raw, stream| {
-        // A byte that two chunks share belongs to the later one; the earlier one's bits are added afterwards.
-        let mut unclaimed = &mut *stream;
-        let claim = |bits: &[usize]| {
-            let bytes =
-                unclaimed.split_off_mut(..bits[1] / 8 - bits[0] / 8).expect("the stream holds every chunk");
-            BitWriter { bytes, first_byte: bits[0] / 8, bit: bits[0], pending: 0 }
-        };
-        let writers: Vec<_> = starts.windows(2).map(claim).collect();
-        let (marks, partial_bytes): (Vec<_>, Vec<_>) = values
-            .par_chunks(CHUNK * format.size())
-            .zip(raw.par_chunks_mut(format.raw_len(CHUNK)))
-            .zip(writers)
-            .enumerate()
-            .map(|(chunk, ((values, raw), mut writer))| {
-                let mut values = Cow::from(values);
-                if let Some(moves) = &moves {
-                    moves.apply(format, values.to_mut());
-                }
-                format.split_raw(&values, raw);
-                (codebook.write_chunk(format, &values, chunk * CHUNK, &mut writer), writer.partial_byte())
-            })
-            .unzip();
-        for (end, partial) in starts[1..].iter().zip(partial_bytes).filter(|&(_, partial)| partial != 0) {
-            stream[end / 8] |= partial;
-        }
-        Ok(std::iter::once(Mark::default()).chain(marks.into_iter().flatten()).collect())
-    })
-}
-
-/// Codewords by exponent, in the low bits.
-struct Codebook {
-    bits: [u32; 256],
-    lengths: [u8; 256],
-}
-
-impl Codebook {
-    fn new(code: &Code) -> Self {
-        let mut bits = [0; 256];
-        code.words()
-            .iter()
-            .for_each(|word| bits[usize::from(word.exponent)] = word.bits >> (32 - word.length));
-        Self { bits, lengths: code.lengths() }
+        Self { format, values, code, permutation, codebook, splitter, starts }
     }
 
-    /// The codewords of up to five `exponents` end to end, and their length.
-    #[inline(always)]
-    fn concatenate(&self, exponents: &[u8]) -> (u64, usize) {
-        exponents.iter().map(|&exponent| usize::from(exponent)).fold((0, 0), |(bits, total), exponent| {
-            let length = usize::from(self.lengths[exponent]);
-            (bits << length | u64::from(self.bits[exponent]), total + length)
+    /// The mark after the last element.
+    pub fn end(&self) -> Mark {
+        Mark { bit: self.starts[self.starts.len() - 1], element: self.values.len() / self.format.size() }
+    }
+
+    fn finish(&self) -> Result<Compressed> {
+        Compressed::assemble(self.format, &self.code, self.permutation, self.end(), |raw, stream| {
+            Ok(self.tile_marks(&self.write(raw, stream)))
         })
     }
 
-    /// Writes the codewords of the elements from `first` on, and returns the marks of the tiles they reach.
-    fn write_chunk(&self, format: Format, values: &[u8], first: usize, writer: &mut BitWriter) -> Vec<Mark> {
-        let mut marks = Vec::new();
-        let mut room = [0; BATCH];
-        for (index, batch) in values.chunks(BATCH * format.size()).enumerate() {
-            let exponents = format.exponents(batch, &mut room);
-            let start = Mark { bit: writer.bit, element: first + index * BATCH };
-            let (groups, rest) = exponents.as_chunks::<4>();
-            groups.iter().for_each(|group| writer.push(self.concatenate(group)));
-            writer.push(self.concatenate(rest));
+    /// Writes the raw bits and the stream over zeros. Returns the length of each row's codewords.
+    pub fn write(&self, raw: &mut [u8], stream: &mut [u8]) -> Vec<u16> {
+        let chunk_bytes = CHUNK * self.format.size();
+        let mut row_bits = vec![0; self.values.len().div_ceil(ROW_BYTES)];
+        // A byte that two chunks share belongs to the later one; the earlier one's bits are added afterwards.
+        let mut unclaimed = &mut *stream;
+        let writers = self.starts.windows(2).map(|bits| {
+            let bytes = unclaimed.split_off_mut(..bits[1] / 8 - bits[0] / 8);
+            BitWriter::new(bytes.expect("the stream holds every chunk"), bits[0] % 8)
+        });
+        let chunks = (self.values.chunks(chunk_bytes).zip(raw.chunks_mut(self.format.raw_len(CHUNK))))
+            .zip(row_bits.chunks_mut(chunk_bytes / ROW_BYTES).zip(writers))
+            .map(|((values, raw), (row_bits, writer))| Chunk { values, raw, row_bits, writer });
+        let partial_bytes = map_chunks(self.values, chunks.collect(), |chunk| {
+            natively(
+                #[inline(always)]
+                || self.write_chunk(chunk),
+            )
+        });
+        for (end, partial) in self.starts[1..].iter().zip(partial_bytes).filter(|&(_, partial)| partial != 0)
+        {
+            stream[end / 8] |= partial;
+        }
+        row_bits
+    }
 
-            let next_tile = (start.bit + 1).next_multiple_of(TILE_BITS);
-            if writer.bit >= next_tile {
-                let mut mark = start;
-                while mark.bit < next_tile {
-                    mark.bit +=
-                        usize::from(self.lengths[usize::from(exponents[mark.element - start.element])]);
+    /// Returns the bits after the chunk's last whole byte.
+    #[inline(always)]
+    fn write_chunk(&self, Chunk { values, raw, row_bits, mut writer }: Chunk) -> u8 {
+        let (mut room, mut groups) = ([0; ROW_BYTES], Groups::NONE);
+        let raw_rows = raw.chunks_mut(ROW_BYTES / 2);
+        for ((row, raw), bits) in values.chunks(ROW_BYTES).zip(raw_rows).zip(row_bits) {
+            let exponents = &mut room[..row.len() / self.format.size()];
+            self.splitter.split(row, exponents, raw);
+            *bits = self.codebook.write_row(exponents, &mut groups, &mut writer) as u16;
+        }
+        writer.partial_byte()
+    }
+
+    /// The first mark in each tile. A row's codewords are shorter than a tile.
+    fn tile_marks(&self, row_bits: &[u16]) -> Vec<Mark> {
+        let (size, mut marks, mut start) = (self.format.size(), vec![Mark::default()], 0);
+        for (row, &bits) in row_bits.iter().enumerate() {
+            let (mut mark, tile) =
+                (Mark { bit: start, element: row * ROW_BYTES / size }, marks.len() * TILE_BITS);
+            start += usize::from(bits);
+            if start >= tile {
+                while mark.bit < tile {
+                    let exponent = self.splitter.exponent_of(&self.values[mark.element * size..][..size]);
+                    mark.bit += usize::from(self.codebook.lengths[exponent]);
                     mark.element += 1;
                 }
                 marks.push(mark);
@@ -183,36 +176,27 @@ impl Codebook {
     }
 }
 
-/// Writes the whole bytes of one chunk's part of the stream.
-struct BitWriter<'a> {
-    bytes: &'a mut [u8],
-    /// The place of `bytes` in the stream.
-    first_byte: usize,
-    /// The next bit of the stream.
-    bit: usize,
-    /// Ends with the bits written last.
-    pending: u64,
+/// Maps the `chunks` of `values`, in parallel if that pays.
+fn map_chunks<C: Send, T: Send>(
+    values: &[u8],
+    chunks: Vec<C>,
+    work: impl Fn(C) -> T + Send + Sync,
+) -> Vec<T> {
+    if values.len() < PARALLEL_ENCODING_BYTES {
+        return chunks.into_iter().map(work).collect();
+    }
+    chunks.into_par_iter().map(work).collect()
 }
 
-impl BitWriter<'_> {
-    #[inline(always)]
-    fn push(&mut self, (bits, length): (u64, usize)) {
-        self.pending = self.pending << length | bits;
-        let unfinished = (self.bit % 8 + length) as u32;
-        // Eight bytes go out every time; those that are not final yet are overwritten by the next push.
-        let word = self.pending.wrapping_shl(unfinished.wrapping_neg()).to_be_bytes();
-        let rest = &mut self.bytes[self.bit / 8 - self.first_byte..];
-        match rest.first_chunk_mut() {
-            Some(room) => *room = word,
-            None => rest.copy_from_slice(&word[..rest.len()]),
-        }
-        self.bit += length;
+/// The code for the exponents that quarters move to, and the size of its stream.
+fn best_code(by_quarter: &[u64; ALL_QUARTERS], moves: &Moves) -> (Code, u64) {
+    let mut counts = [0; 256];
+    for (quarter, count) in by_quarter.iter().enumerate().filter(|&(_, &count)| count > 0) {
+        counts[moves.exponent_of(quarter)] += count;
     }
-
-    /// The bits after the last whole byte, at the top.
-    fn partial_byte(&self) -> u8 {
-        (self.pending << (8 - self.bit % 8)) as u8
-    }
+    let code = Code::optimal(&counts, LENGTH_LIMIT);
+    let bits: u64 = counts.iter().zip(code.lengths()).map(|(count, length)| count * u64::from(length)).sum();
+    (code, bits.div_ceil(8))
 }
 
 #[cfg(test)]
@@ -231,8 +215,9 @@ mod tests {
         );
         let code = Code::new(Format::F8E4M3, words.into()).unwrap();
         let values = [0x38, 0xB9, 0x30, 0x42, 0x3F, 0xB0, 0x38, 0x00];
+        let histograms = [count(Format::F8E4M3, &values)];
         let tensor =
-            encode_with(Format::F8E4M3, &values, &[count(Format::F8E4M3, &values)], &code, None).unwrap();
+            Encoder::with_code(Format::F8E4M3, &values, &histograms, code, None, 0).finish().unwrap();
         // The authors' stream ends in 0x9F: they pad with the first bit of an end marker, where this has a zero.
         assert_eq!(tensor.parts().stream, [0x2C, 0x9E]);
         assert_eq!(tensor.parts().raw, [0x09, 0x02, 0x78, 0x00]);

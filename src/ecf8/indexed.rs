@@ -11,14 +11,15 @@ use super::code::{CODEWORD_BYTES, Code, MAX_CODEWORDS};
 use super::compressed::{Compressed, read_le, write_le};
 use super::decode::{Parts, decode};
 use super::decoder::Decoder;
+use super::encode::Encoder;
 use super::error::{Error, Result, ensure_intact};
 use super::format::Format;
+use super::pages::fresh_bytes;
 use super::permutation::{ALL_QUARTERS, Moves, Permutation};
-use super::runs::{INDEX_BITS, Run, RunTable};
+use super::runs::{INDEX_BITS, RunTable};
 use super::stream::{Mark, Reader};
 use super::weight::{contiguous_size, output_size};
 use crate::element::DType;
-use crate::memory::zeroed_vec;
 use crate::view::{View, ViewMut};
 
 /// A *row* is what one GPU thread decodes. It has this many bytes of elements.
@@ -94,35 +95,15 @@ impl Compressed {
         }
         // The authors' codes have words that are too long for one look-up.
         if self.code().longest() > INDEX_BITS {
-            return Self::encode(self.format(), &self.to_vec()?)?.to_indexed();
+            return encode_indexed(self.format(), &self.to_vec()?);
         }
-        let Parts { format, code, permutation, raw, stream } = self.parts();
-        let (starts, at) = (self.find_rows()?, Sections::new(format, self.decoded_size()));
-        let code_size = code.words().len() * CODEWORD_BYTES;
-        let size =
-            (at.stream_start + stream.len() + PADDING_BYTES.max(code_size)).next_multiple_of(ALIGNMENT);
-        let mut bytes = zeroed_vec(size)?;
-        bytes[0] = VERSION;
-        bytes[TYPE].copy_from_slice(&format.tag(permutation.is_some()));
-        write_le(&mut bytes[CODEWORD_COUNT], code.words().len());
-        write_le(&mut bytes[LEN], at.len);
-        bytes[PERMUTATION].copy_from_slice(&permutation.map_or([0; _], Permutation::to_bytes));
-        code.write(&mut bytes[size - code_size..]);
-
-        let mut table = RunTable::empty();
-        let runs = table.fill(code, INDEX_BITS, RUN_BITS / format.half_bits());
-        for (field, run) in bytes[at.runs].chunks_mut(size_of::<u32>()).zip(runs) {
-            write_le(field, pack_run(run, format.half_bits()));
-        }
-        bytes[at.moves]
-            .copy_from_slice(bytemuck::cast_slice(&permutation.map_or(Moves::NONE, Permutation::moves).0));
-        let strips = bytes[at.strip_starts].chunks_mut(size_of::<u64>());
-        strips.zip(starts.iter().step_by(STRIP_ROWS)).for_each(|(field, &bit)| write_le(field, bit));
-        let rows = bytes[at.row_bits].chunks_mut(size_of::<u16>());
-        rows.zip(starts.windows(2)).for_each(|(field, row)| write_le(field, row[1] - row[0]));
-        bytes[at.raw].copy_from_slice(raw);
-        bytes[at.stream_start..][..stream.len()].copy_from_slice(stream);
-        Ok(bytes)
+        let (parts, starts) = (self.parts(), self.find_rows()?);
+        let sizes = (self.decoded_size(), parts.stream.len());
+        assemble(parts.format, parts.code, parts.permutation, sizes, |raw, stream| {
+            raw.copy_from_slice(parts.raw);
+            stream.copy_from_slice(parts.stream);
+            starts.windows(2).map(|row| (row[1] - row[0]) as u16).collect()
+        })
     }
 
     /// The bit at which each row starts, then the end of the stream. Fails unless the stream agrees with its marks.
@@ -144,14 +125,80 @@ impl Compressed {
     }
 }
 
+/// What [`Compressed::encode`] and then [`Compressed::to_indexed`] give, in a fraction of their time.
+pub fn encode_indexed(format: Format, values: &[u8]) -> Result<Vec<u8>> {
+    if values.is_empty() {
+        return Ok(Vec::new());
+    }
+    let encoder = Encoder::new(format, values, u32::MAX)?;
+    let sizes = (values.len(), encoder.end().bit.div_ceil(8));
+    assemble(format, &encoder.code, encoder.permutation, sizes, |raw, stream| encoder.write(raw, stream))
+}
+
+/// Lays out a tensor. `fill` writes its raw bits and its stream over zeros, and returns the bits of each row.
+fn assemble(
+    format: Format,
+    code: &Code,
+    permutation: Option<Permutation>,
+    (decoded_size, stream_size): (usize, usize),
+    fill: impl FnOnce(&mut [u8], &mut [u8]) -> Vec<u16>,
+) -> Result<Vec<u8>> {
+    let at = Sections::new(format, decoded_size);
+    let code_size = code.words().len() * CODEWORD_BYTES;
+    let size = (at.stream_start + stream_size + PADDING_BYTES.max(code_size)).next_multiple_of(ALIGNMENT);
+    let mut bytes = fresh_bytes(size)?;
+    bytes[0] = VERSION;
+    bytes[TYPE].copy_from_slice(&format.tag(permutation.is_some()));
+    write_le(&mut bytes[CODEWORD_COUNT], code.words().len());
+    write_le(&mut bytes[LEN], at.len);
+    bytes[PERMUTATION].copy_from_slice(&permutation.map_or([0; _], Permutation::to_bytes));
+    code.write(&mut bytes[size - code_size..]);
+
+    let table = gpu_table(code, format.half_bits());
+    bytes[at.runs]
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip(table)
+        .for_each(|(field, run)| *field = run.to_le_bytes());
+    bytes[at.moves]
+        .copy_from_slice(bytemuck::cast_slice(&permutation.map_or(Moves::NONE, Permutation::moves).0));
+
+    let (front, stream) = bytes.split_at_mut(at.stream_start);
+    let row_bits = fill(&mut front[at.raw], &mut stream[..stream_size]);
+    let mut start = 0;
+    for (field, strip) in bytes[at.strip_starts].as_chunks_mut().0.iter_mut().zip(row_bits.chunks(STRIP_ROWS))
+    {
+        *field = u64::to_le_bytes(start);
+        start += strip.iter().map(|&bits| u64::from(bits)).sum::<u64>();
+    }
+    let fields = bytes[at.row_bits].as_chunks_mut().0;
+    fields.iter_mut().zip(row_bits).for_each(|(field, bits)| *field = bits.to_le_bytes());
+    Ok(bytes)
+}
+
 /// The most bits of exponents that one look-up on a GPU gives.
 const RUN_BITS: usize = 16;
 
-/// An entry of the GPU's table, as csrc/common/params/ecf8.h describes it.
-fn pack_run(run: &Run, width: usize) -> usize {
-    let exponents =
-        run.exponents[..RUN_BITS / width].iter().fold(0, |all, &next| all << width | usize::from(next));
-    exponents << RUN_BITS | usize::from(run.bits) << 8 | (usize::from(run.count) * width).saturating_sub(4)
+/// The GPU's table for exponents of `width` bits, as csrc/common/params/ecf8.h describes it.
+fn gpu_table(code: &Code, width: usize) -> Vec<u32> {
+    /// The indices of `table` start with the codewords of `run`, which has `filled` bits of exponents. Adds those that follow.
+    fn extend(table: &mut [u32], code: &Code, (width, filled): (usize, usize), run: u32) {
+        let index_bits = table.len().ilog2();
+        for word in code.words().iter().filter(|word| u32::from(word.length) <= index_bits) {
+            let (length, first) = (u32::from(word.length), (word.bits >> (32 - index_bits)) as usize);
+            let exponent = u32::from(word.exponent) << (32 - filled - width);
+            let run = ((run & !0xFF) + (length << 8)) | exponent | (filled + width - 4) as u32;
+            let part = &mut table[first..][..1 << (index_bits - length)];
+            part.fill(run);
+            if filled + width < RUN_BITS && part.len() > 1 {
+                extend(part, code, (width, filled + width), run);
+            }
+        }
+    }
+    let mut table = vec![0; 1 << INDEX_BITS];
+    extend(&mut table, code, (width, 0), 0);
+    table
 }
 
 /// Decodes the bytes of [`Compressed::to_indexed`] into `out`, as [`Weight::decode_into`](super::Weight::decode_into)

@@ -10,7 +10,7 @@ pub(super) struct Joiner<'a> {
     raw: &'a [u8],
     moves: Option<Moves>,
     #[cfg(target_arch = "x86_64")]
-    shuffles: Option<avx2::Shuffles>,
+    shuffles: Option<super::shuffles::Shuffles>,
 }
 
 impl<'a> Joiner<'a> {
@@ -20,7 +20,7 @@ impl<'a> Joiner<'a> {
             raw,
             moves: permutation.map(Permutation::moves),
             #[cfg(target_arch = "x86_64")]
-            shuffles: permutation.and_then(|permutation| avx2::Shuffles::new(format, permutation)),
+            shuffles: permutation.and_then(|permutation| super::shuffles::Shuffles::new(format, permutation)),
         }
     }
 
@@ -91,99 +91,5 @@ fn join_bytes(raw: &[u8], out: &mut [u8]) {
     }
     if done < len {
         join(&[out[len + done]], &raw[done..], &mut out[2 * done..]);
-    }
-}
-
-/// Compilers do not turn look-ups into shuffles, so this is written out.
-#[cfg(target_arch = "x86_64")]
-mod avx2 {
-    use std::arch::x86_64::*;
-
-    use bytemuck::{cast, pod_read_unaligned};
-
-    use super::super::permutation::EXPONENTS;
-    use super::{Format, Permutation};
-
-    const LANES: usize = 32;
-
-    /// A permutation as four tables, one for each quarter of an exponent. It exists only where AVX2 does.
-    pub struct Shuffles {
-        is_wide: bool,
-        first_exponent: u8,
-        /// For FP8 the magnitude. Otherwise the bits to flip: of the exponent in bits 0 to 3, and of the raw byte.
-        tables: [__m256i; 4],
-    }
-
-    impl Shuffles {
-        pub fn new(format: Format, Permutation { first_exponent, quarters }: Permutation) -> Option<Self> {
-            let is_wide = format.size() == 2;
-            let entry = |stored: usize| {
-                let flipped = quarters[stored] ^ stored as u8;
-                if is_wide { flipped >> 2 | (flipped & 3) << 5 } else { quarters[stored] << 1 }
-            };
-            let table =
-                |quarter| -> [u8; LANES] { std::array::from_fn(|at| entry(at % EXPONENTS * 4 + quarter)) };
-            let tables = cast([0, 1, 2, 3].map(table));
-            is_x86_feature_detected!("avx2").then_some(Self { is_wide, first_exponent, tables })
-        }
-
-        /// Joins whole vectors of elements from the start of `raw` and `out`. Returns the number of elements.
-        pub fn join(&self, raw: &[u8], out: &mut [u8]) -> usize {
-            // SAFETY: `new` has detected AVX2.
-            unsafe { if self.is_wide { self.join_bytes(raw, out) } else { self.join_nibbles(raw, out) } }
-        }
-
-        /// The entry for each exponent, from the table that the top bits of `high` and `low` choose.
-        #[inline]
-        #[target_feature(enable = "avx2")]
-        fn look_up(tables: &[__m256i; 4], exponents: __m256i, high: __m256i, low: __m256i) -> __m256i {
-            let from = |table: usize| _mm256_shuffle_epi8(tables[table], exponents);
-            let (lower, upper) =
-                (_mm256_blendv_epi8(from(0), from(1), low), _mm256_blendv_epi8(from(2), from(3), low));
-            _mm256_blendv_epi8(lower, upper, high)
-        }
-
-        #[target_feature(enable = "avx2")]
-        fn join_nibbles(&self, raw: &[u8], out: &mut [u8]) -> usize {
-            let sign_and_last_bit: [u8; LANES] = std::array::from_fn(|at| (at as u8 & 8) << 4 | at as u8 & 1);
-            let (vectors, tables) = (out.as_chunks_mut::<LANES>().0, self.tables);
-            for (vector, &raw) in vectors.iter_mut().zip(raw.as_chunks::<{ LANES / 2 }>().0) {
-                let pairs = _mm256_cvtepu8_epi16(cast(raw));
-                let spread = _mm256_or_si256(_mm256_srli_epi16(pairs, 4), _mm256_slli_epi16(pairs, 8));
-                let nibbles = _mm256_and_si256(spread, _mm256_set1_epi8(15));
-                let (high, low) = (_mm256_slli_epi16(nibbles, 5), _mm256_slli_epi16(nibbles, 6));
-                let rest = _mm256_shuffle_epi8(cast(sign_and_last_bit), nibbles);
-                *vector = cast(_mm256_or_si256(Self::look_up(&tables, cast(*vector), high, low), rest));
-            }
-            vectors.len() * LANES
-        }
-
-        #[target_feature(enable = "avx2")]
-        fn join_bytes(&self, raw: &[u8], out: &mut [u8]) -> usize {
-            let (len, tables) = (out.len() / 2, self.tables);
-            let all = |byte: u8| _mm256_set1_epi8(byte as i8);
-            let first = all(self.first_exponent);
-            // The elements grow towards their exponents, and reach only those that have been read.
-            for (index, &raw) in raw[..len].as_chunks::<LANES>().0.iter().enumerate() {
-                let raw: __m256i = cast(raw);
-                let stored = _mm256_sub_epi8(pod_read_unaligned(&out[len + index * LANES..][..LANES]), first);
-                // An exponent that takes no part gets its top bit set, for which a shuffle gives zero.
-                let within = _mm256_adds_epu8(stored, all(0x70));
-                let flips =
-                    Self::look_up(&tables, within, _mm256_add_epi8(raw, raw), _mm256_slli_epi16(raw, 2));
-                let exponents =
-                    _mm256_add_epi8(_mm256_xor_si256(stored, _mm256_and_si256(flips, all(15))), first);
-                let raw = _mm256_xor_si256(raw, _mm256_and_si256(flips, all(0x60)));
-                let sign = _mm256_and_si256(raw, all(0x80));
-                let high =
-                    _mm256_or_si256(sign, _mm256_and_si256(_mm256_srli_epi16(exponents, 1), all(0x7F)));
-                let last_bit = _mm256_and_si256(_mm256_slli_epi16(exponents, 7), all(0x80));
-                let low = _mm256_or_si256(last_bit, _mm256_xor_si256(raw, sign));
-                let (a, b) = (_mm256_unpacklo_epi8(low, high), _mm256_unpackhi_epi8(low, high));
-                let elements = [_mm256_permute2x128_si256(a, b, 0x20), _mm256_permute2x128_si256(a, b, 0x31)];
-                out[2 * index * LANES..][..2 * LANES].copy_from_slice(bytemuck::bytes_of(&elements));
-            }
-            len / LANES * LANES
-        }
     }
 }

@@ -16,6 +16,7 @@
 //! ```
 
 mod code;
+mod codebook;
 mod compressed;
 mod cpu;
 #[cfg(feature = "cuda")]
@@ -25,20 +26,27 @@ mod decoder;
 mod encode;
 mod error;
 mod format;
+mod histogram;
 mod indexed;
 mod join;
+mod native;
+mod pages;
 mod permutation;
 mod published;
 mod runs;
+#[cfg(target_arch = "x86_64")]
+mod shuffles;
+mod split;
 mod store;
 mod stream;
 mod weight;
 
 pub use compressed::Compressed;
 pub use decoder::Decoder;
+pub use encode::PARALLEL_ENCODING_BYTES;
 pub use error::{Error, Result};
 pub use format::Format;
-pub use indexed::decode_indexed;
+pub use indexed::{decode_indexed, encode_indexed};
 pub use published::{PublishedArrays, PublishedUnit};
 pub use store::{Decoded, WeightStore};
 pub use weight::Weight;

@@ -9,7 +9,7 @@ use super::format::Format;
 
 /// The consecutive exponents that take part: as many as one vector shuffle can look up.
 pub(super) const EXPONENTS: usize = 16;
-const QUARTERS: usize = 4 * EXPONENTS;
+pub(super) const QUARTERS: usize = 4 * EXPONENTS;
 /// The quarters of the widest exponent.
 pub(super) const ALL_QUARTERS: usize = 4 * 256;
 
@@ -24,12 +24,21 @@ pub(super) struct Permutation {
 impl Permutation {
     pub const BYTES: usize = 1 + QUARTERS;
 
+    /// The one that moves nothing.
+    pub fn identity() -> Self {
+        Self { first_exponent: 0, quarters: std::array::from_fn(|quarter| quarter as u8) }
+    }
+
     /// Sorts the quarters of the exponents that most elements have. `counts` is by quarter.
     pub fn by_frequency(format: Format, counts: &[u64; ALL_QUARTERS]) -> Self {
         let window = |first: usize| &counts[4 * first..][..QUARTERS];
+        let mut below = [0; 257];
+        for (exponent, quarters) in counts.as_chunks::<4>().0.iter().enumerate() {
+            below[exponent + 1] = below[exponent] + quarters.iter().sum::<u64>();
+        }
         let firsts = 0..=(1 << format.half_bits()) - EXPONENTS;
-        let first = firsts.max_by_key(|&first| window(first).iter().sum::<u64>()).unwrap_or_default();
-        let mut quarters = std::array::from_fn(|quarter| quarter as u8);
+        let first = firsts.max_by_key(|&first| below[first + EXPONENTS] - below[first]).unwrap_or_default();
+        let mut quarters = Self::identity().quarters;
         quarters.sort_by_key(|&quarter| std::cmp::Reverse(window(first)[usize::from(quarter)]));
         Self { first_exponent: first as u8, quarters }
     }

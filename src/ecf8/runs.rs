@@ -36,39 +36,34 @@ impl RunTable {
         Self(bytemuck::Zeroable::zeroed())
     }
 
-    /// Fills an empty table with runs of at most `capacity` exponents, and returns those for `index_bits` bits.
+    /// Fills an empty table, and returns the runs for [`INDEX_BITS`] bits.
     ///
     /// This takes about a microsecond, which is cheaper than keeping a table with every tensor.
     #[inline(always)]
-    pub fn fill(&mut self, code: &Code, index_bits: usize, capacity: usize) -> &[Run] {
+    pub fn fill(&mut self, code: &Code) -> &[Run; 1 << INDEX_BITS] {
         let lengths = code.lengths();
         let shortest = code.words().iter().map(|word| usize::from(word.length)).min().unwrap_or(1);
         // An index is a codeword followed by a shorter index, whose run is known already.
-        for bits in (1..=index_bits.saturating_sub(shortest)).chain([index_bits]) {
+        for bits in (1..=INDEX_BITS.saturating_sub(shortest)).chain([INDEX_BITS]) {
             let (shorter, runs) = self.0.split_at_mut(1 << bits);
             for word in code.words().iter().filter(|word| usize::from(word.length) <= bits) {
                 let rest_bits = bits - usize::from(word.length);
                 let rests = &shorter[1 << rest_bits..2 << rest_bits];
                 let pairs = runs[(word.bits >> (32 - bits)) as usize..].iter_mut().zip(rests);
-                if rest_bits / shortest < capacity {
+                if rest_bits / shortest < RUN_CAPACITY {
                     pairs.for_each(|(run, rest)| *run = rest.behind(word.exponent, word.length));
                     continue;
                 }
                 for (run, &(mut rest)) in pairs {
-                    if usize::from(rest.count) == capacity {
-                        rest.bits -= lengths[usize::from(std::mem::take(&mut rest.exponents[capacity - 1]))];
+                    if usize::from(rest.count) == RUN_CAPACITY {
+                        rest.bits -=
+                            lengths[usize::from(std::mem::take(&mut rest.exponents[RUN_CAPACITY - 1]))];
                         rest.count -= 1;
                     }
                     *run = rest.behind(word.exponent, word.length);
                 }
             }
         }
-        &self.0[1 << index_bits..2 << index_bits]
-    }
-
-    /// [`Self::fill`] for the CPU.
-    #[inline(always)]
-    pub fn fill_for_cpu(&mut self, code: &Code) -> &[Run; 1 << INDEX_BITS] {
-        self.fill(code, INDEX_BITS, RUN_CAPACITY).try_into().expect("one run per index")
+        self.0[1 << INDEX_BITS..].try_into().expect("one run per index")
     }
 }

@@ -49,7 +49,7 @@ pub(super) struct Reader<'a> {
 impl<'a> Reader<'a> {
     /// Builds the tables in `table`, which is empty.
     pub fn new(bytes: &'a [u8], code: &'a Code, table: &'a mut RunTable) -> Self {
-        Self { bytes, runs: table.fill_for_cpu(code), code, lengths: code.lengths() }
+        Self { bytes, runs: table.fill(code), code, lengths: code.lengths() }
     }
 
     /// The run that the top of `bits` starts with.

@@ -1,7 +1,8 @@
 //! The indexed form, which lies in the caller's memory and so may hold anything.
 
-use dit_kernels::ecf8::{Compressed, Decoder, Format, Result, Weight, decode_indexed};
+use dit_kernels::ecf8::{Compressed, Decoder, Format, Result, Weight, decode_indexed, encode_indexed};
 use dit_kernels::{Buffer, Cpu};
+use proptest::prelude::*;
 
 use crate::harness::*;
 
@@ -19,6 +20,16 @@ fn decode<D: Decoder>(device: &D, format: Format, indexed: &[u8], size: usize) -
 
 fn indexed(format: Format, values: &[u8]) -> Vec<u8> {
     Compressed::encode(format, values).unwrap().to_indexed().unwrap()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(48))]
+
+    /// `to_indexed` finds the rows by following the stream.
+    #[test]
+    fn the_encoder_knows_where_each_row_starts((format, values) in any_tensor_of(&ALL_FORMATS)) {
+        prop_assert!(encode_indexed(format, &values).unwrap() == indexed(format, &values));
+    }
 }
 
 #[test]
