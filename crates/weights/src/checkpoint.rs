@@ -111,13 +111,18 @@ impl Checkpoint {
         self.read_stored(name)?.into_plain(self.path(), name)
     }
 
+    /// Whether the tensor is stored compressed.
+    pub fn is_compressed(&self, name: &str) -> Result<bool> {
+        if self.entry(name)?.part_of.is_some() {
+            return Ok(true);
+        }
+        self.shards.locate(name).map(|(shard, index)| shard.holds_compressed(index))
+    }
+
     /// A tensor still compressed, or `None` if it is stored as it is.
     pub fn read_compressed(&self, name: &str) -> Result<Option<Compressed>> {
-        if self.entry(name)?.part_of.is_none() {
-            let (shard, index) = self.shards.locate(name)?;
-            if !shard.holds_compressed(index) {
-                return Ok(None);
-            }
+        if !self.is_compressed(name)? {
+            return Ok(None);
         }
         Ok(match self.read_stored(name)? {
             Stored::Compressed(tensor) => Some(tensor),

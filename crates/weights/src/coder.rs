@@ -36,6 +36,12 @@ pub trait Coder {
     fn newest_version(&self) -> u32 {
         NEWEST_VERSION
     }
+
+    /// Whether float32 tensors, which do not shrink, are rounded to bfloat16 before they are compressed. Their low
+    /// bits are then lost for good. The scales of FP8 weights are spared.
+    fn rounds_float32(&self) -> bool {
+        false
+    }
 }
 
 /// The default [`Coder`].

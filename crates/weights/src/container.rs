@@ -190,14 +190,13 @@ pub(crate) struct ContainerWriter<'a, W> {
 }
 
 impl<'a, W: Write + Seek> ContainerWriter<'a, W> {
-    /// Leaves room for the longest header that compressing `original` can lead to.
-    pub fn start(mut out: W, original: &'a Shard) -> io::Result<Self> {
-        let original_text = original.header_text();
-        let tensors = original.header().tensors.clone();
+    /// Leaves room for the longest header that compressing a file with this header and these tensors can lead to.
+    pub fn start(mut out: W, original_text: &'a str, tensors: &[TensorInfo]) -> io::Result<Self> {
         // Compression only lowers offsets. It may lengthen a shape, as from [9] of BF16 to [16] of U8, but by
         // no more than it shortens the name of the type.
         let checksums = vec![checksum(&[]); tensors.len()];
-        let header_bytes = container_header(NEWEST_VERSION, original_text, tensors, &checksums).len();
+        let header_bytes =
+            container_header(NEWEST_VERSION, original_text, tensors.to_vec(), &checksums).len();
         if header_bytes > MAX_HEADER_BYTES {
             return Err(io::Error::other(format!("its header would exceed {MAX_HEADER_BYTES} bytes")));
         }

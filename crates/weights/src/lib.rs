@@ -31,6 +31,7 @@ mod header;
 mod index;
 mod output;
 mod published;
+mod rounding;
 mod scale;
 mod text;
 mod transcode;

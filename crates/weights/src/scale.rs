@@ -47,6 +47,13 @@ fn is_unknown_factor(leaf: &str) -> bool {
 }
 
 impl TensorInfo {
+    pub(crate) fn is_named_like_a_scale(&self) -> bool {
+        let name = &self.name;
+        SUFFIXES.iter().any(|end| name.ends_with(end))
+            || name.ends_with(SCALE_WEIGHT)
+            || self.is_quantisation_note()
+    }
+
     /// Whether it only tells how the model was quantised. An engine that widens the weights has no use for it.
     pub fn is_quantisation_note(&self) -> bool {
         self.name.rsplit('.').next().is_some_and(|leaf| NOTES.contains(&leaf))

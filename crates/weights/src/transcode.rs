@@ -9,6 +9,7 @@ use crate::container::{ContainerWriter, Shard, Stored};
 use crate::error::{Error, Result};
 use crate::header::{TensorInfo, preamble};
 use crate::output::OutputFile;
+use crate::rounding::Rounding;
 
 /// The most uncompressed bytes in a batch, unless it is a single tensor.
 const BATCH_BYTES: usize = 16 << 20;
@@ -27,6 +28,8 @@ pub struct Summary {
     pub input_bytes: u64,
     /// The size of the output.
     pub output_bytes: u64,
+    /// The size of the float32 tensors that compressing left as they are, and [`Coder::rounds_float32`] would not.
+    pub float32_bytes: u64,
 }
 
 /// One conversion, which may span several files.
@@ -36,28 +39,33 @@ pub(crate) struct Transcoder<'a> {
     total_bytes: u64,
     /// Reused, because fresh pages cost more than decoding into them.
     decoded: Vec<u8>,
+    rounding: Rounding,
     pub summary: Summary,
 }
 
 impl<'a> Transcoder<'a> {
     /// For converting `tensors`.
-    pub fn new<'t>(coder: &'a mut dyn Coder, tensors: impl Iterator<Item = &'t TensorInfo>) -> Self {
+    pub fn new<'t>(coder: &'a mut dyn Coder, tensors: impl Iterator<Item = &'t TensorInfo> + Clone) -> Self {
+        let has_fp8 = tensors.clone().any(|tensor| tensor.type_name().starts_with("F8_"));
+        let rounding = Rounding { is_wanted: coder.rounds_float32(), has_fp8 };
         let total_bytes = tensors.map(|tensor| tensor.size() as u64).fold(0, u64::saturating_add);
         coder.progress(0, total_bytes);
-        Self { coder, done_bytes: 0, total_bytes, decoded: Vec::new(), summary: Summary::default() }
+        Self { coder, done_bytes: 0, total_bytes, decoded: Vec::new(), rounding, summary: Summary::default() }
     }
 
     pub fn compress(&mut self, shard: &Shard, out: &mut OutputFile) -> Result<()> {
         let out_path = out.path().to_owned();
         let unwritable = |cause| Error::io("write", &out_path)(cause);
-        let tensors = &shard.header().tensors;
+        let rounded = self.rounding.apply(shard);
+        let tensors = &rounded.tensors;
         let version = self.coder.newest_version();
         let format_of =
             |tensor: &TensorInfo| tensor.format().filter(|format| format.first_version() <= version);
-        let mut writer = ContainerWriter::start(&mut *out, shard).map_err(unwritable)?;
+        let mut writer =
+            ContainerWriter::start(&mut *out, &rounded.header_text, tensors).map_err(unwritable)?;
         for batch in batches(tensors) {
-            let read = |index: usize| shard.read(index)?.into_plain(shard.path(), &tensors[index].name);
-            let plain = batch.clone().map(read).collect::<Result<Vec<_>>>()?;
+            let read = tensors[batch.clone()].iter().map(|tensor| rounded.read(tensor));
+            let plain = read.collect::<Result<Vec<_>>>()?;
             let batch = || tensors[batch.clone()].iter().zip(&plain);
             let jobs: Vec<_> =
                 batch().filter_map(|(tensor, bytes)| Some((format_of(tensor)?, &bytes[..]))).collect();
@@ -68,7 +76,10 @@ impl<'a> Transcoder<'a> {
                 let compressed =
                     compressed.map_err(|cause| Error::tensor(shard.path(), &tensor.name, cause))?;
                 let is_coded = writer.add(tensor, bytes, compressed.as_ref()).map_err(unwritable)?;
-                self.count(tensor, is_coded)?;
+                if self.rounding.could_round(tensor) {
+                    self.summary.float32_bytes += tensor.size() as u64;
+                }
+                self.count(rounded.source_of(tensor), is_coded)?;
             }
         }
         writer.finish().map_err(unwritable)?;

@@ -6,4 +6,5 @@ mod harness;
 mod output;
 mod published;
 mod round_trip;
+mod rounding;
 mod scales;
