@@ -19,6 +19,7 @@ const PATIENCE: Duration = Duration::from_millis(20);
 /// The worker's end of a conversion.
 struct Watched<'a> {
     version: u32,
+    rounds_float32: bool,
     /// The bytes done and their total. A report is sent only when it is received, so the worker cannot run ahead.
     reports: mpsc::SyncSender<(u64, u64)>,
     last: (u64, u64),
@@ -41,18 +42,24 @@ impl Coder for Watched<'_> {
     fn newest_version(&self) -> u32 {
         self.version
     }
+
+    fn rounds_float32(&self) -> bool {
+        self.rounds_float32
+    }
 }
 
 /// Python handles signals only on its main thread, so `work` gets another. Any exception cancels it.
 fn watch(
     progress: &Bound<PyAny>,
-    version: u32,
+    (version, rounds_float32): (u32, bool),
     work: impl FnOnce(&mut dyn Coder) -> files::Result<Summary> + Send,
-) -> PyResult<()> {
+) -> PyResult<Summary> {
     let (py, engine, cancelled) = (progress.py(), engine(Place::Cpu, None)?, AtomicBool::new(false));
     let (reports, received) = mpsc::sync_channel(0);
-    let (mut coder, received) =
-        (Watched { version, reports, last: (0, 0), cancelled: &cancelled }, Mutex::new(received));
+    let (mut coder, received) = (
+        Watched { version, rounds_float32, reports, last: (0, 0), cancelled: &cancelled },
+        Mutex::new(received),
+    );
     std::thread::scope(|scope| {
         let worker =
             std::thread::Builder::new().spawn_scoped(scope, move || engine.on_host(|| work(&mut coder)))?;
@@ -71,21 +78,25 @@ fn watch(
         cancelled.store(true, Ordering::SeqCst);
         drop(received);
         let result = py.detach(|| worker.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        listened.and(result.map(drop).map_err(raise))
+        listened.and(result.map_err(raise))
     })
 }
 
+/// Returns the bytes that stayed float32, and those of the input.
 #[pyfunction]
 pub(crate) fn compress_file(
     source: PathBuf,
     target: PathBuf,
     version: u32,
+    rounds_float32: bool,
     progress: &Bound<PyAny>,
-) -> PyResult<()> {
-    watch(progress, version, |coder| files::compress(&source, &target, coder))
+) -> PyResult<(u64, u64)> {
+    let summary =
+        watch(progress, (version, rounds_float32), |coder| files::compress(&source, &target, coder))?;
+    Ok((summary.float32_bytes, summary.input_bytes))
 }
 
 #[pyfunction]
 pub(crate) fn decompress_file(source: PathBuf, target: PathBuf, progress: &Bound<PyAny>) -> PyResult<()> {
-    watch(progress, u32::MAX, |coder| files::decompress(&source, &target, None, coder))
+    watch(progress, (u32::MAX, false), |coder| files::decompress(&source, &target, None, coder)).map(drop)
 }

@@ -266,6 +266,7 @@ def test_a_model_with_values_keeps_its_types(path, plain):
         assert_alike(load_into(Net(), source), copy.deepcopy(plain).float())
 
 
+@pytest.mark.filterwarnings("ignore:.*is float32")
 def test_compressing_in_place(plain):
     for dtype, limit in [(BF16, 0.76), (torch.float16, 0.95), (torch.float32, 1)]:
         wide = Net().to(dtype)
@@ -295,11 +296,13 @@ def test_scales(tmp_path, spelling, rows):
         (by_block, blocks),
     ]:
         notes = {"input_scale": torch.ones(()), "scaled_fp8": torch.zeros(0)}
-        weight, layer = load_fp8(tmp_path, rows, {spelling: scale, **notes})
+        with pytest.warns(UserWarning, match="does not use the stored input_scale, scaled_fp8"):
+            weight, layer = load_fp8(tmp_path, rows, {spelling: scale, **notes})
         assert torch.equal(layer.weight, (weight * factor).to(BF16))
         assert rows == 2 or resident_size(layer) < weight.numel()
 
 
+@pytest.mark.filterwarnings("ignore:.*input_scale")
 def test_a_scale_is_never_dropped_or_applied_twice(tmp_path):
     for extras, cause in [
         ({"weight_scale": torch.ones(7)}, "weight_scale is F32 of shape"),

@@ -1,6 +1,7 @@
 """FP8, BF16 and F16 weights that stay compressed on their device, decoded without loss just before use.
 
-`load_into` and `compress_module` do that for a whole PyTorch model, and `CompressedTensor` for one tensor.
+`from_pretrained`, `load_into` and `compress_module` do that for a whole PyTorch model, and `CompressedTensor`
+for one tensor.
 
 >>> import torch
 >>> weight = torch.randn(256, 256).bfloat16()
@@ -10,7 +11,7 @@
 """
 
 from ._files import Checkpoint, compress_file, decompress_file
-from ._model import compress_module, load_into, resident_size
+from ._model import compress_module, from_pretrained, load_into, resident_size
 from ._tensor import CompressedTensor
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "compress_file",
     "compress_module",
     "decompress_file",
+    "from_pretrained",
     "load_into",
     "resident_size",
 ]

@@ -7,6 +7,7 @@ import os
 from typing import TYPE_CHECKING
 
 from .. import _native, _tensors
+from ._notices import warn_of_float32
 from ._progress import Progress, reporter
 from ._tensor import CompressedTensor, torch_device
 from ._types import CODED, gpu_named, tensor_of, torch_dtype
@@ -17,17 +18,29 @@ if TYPE_CHECKING:
 Path = str | os.PathLike[str]
 
 
-def compress_file(source: Path, target: Path, *, format_version: int = 2, progress: Progress = None) -> None:
+def compress_file(
+    source: Path,
+    target: Path,
+    *,
+    format_version: int = 2,
+    dtype: str | torch.dtype | None = None,
+    progress: Progress = None,
+) -> None:
     """Compresses a safetensors file into a file, or a model folder into a folder, as `ditk compress` does.
 
     The output has at most `format_version`; release 0.1.0 reads only version 1. Long work shows its progress,
     unless `progress` is False, or a function to call with the bytes done and their total. Ctrl-C leaves no
     output.
+
+    Float32 tensors do not shrink. With `dtype` "bfloat16" they are rounded first, and cannot be restored.
     """
+    if dtype is not None and str(dtype).removeprefix("torch.") != "bfloat16":
+        raise ValueError(f"dtype is {dtype!r}, expected bfloat16 or None")
     if format_version not in (1, 2):
         raise ValueError(f"format_version is {format_version!r}, expected 1 or 2")
     with reporter(progress, "compressing") as report:
-        _native.compress_file(source, target, format_version, report)
+        sizes = _native.compress_file(source, target, format_version, dtype is not None, report)
+    warn_of_float32(source, *sizes, 'pass dtype="bfloat16"')
 
 
 def decompress_file(source: Path, target: Path, *, progress: Progress = None) -> None:
@@ -66,15 +79,11 @@ class Checkpoint:
         import torch
 
         type_name, shape = self._files.info(name)
-        dtype, data = torch_dtype(type_name), self._files.read(name, _tensors.host_threads())
+        dtype, data = torch_dtype(type_name), tensor_of(self._files.read(name, _tensors.host_threads()))
         if type_name == "F4":
             # PyTorch counts pairs.
             shape = [*shape[:-1], shape[-1] // 2] if shape[-1] % 2 == 0 else [len(data)]
-        return (
-            tensor_of(data).view(dtype).reshape(shape)
-            if data
-            else torch.empty(shape, dtype=dtype, device="cpu")
-        )
+        return data.view(dtype).reshape(shape) if len(data) else torch.empty(shape, dtype=dtype, device="cpu")
 
     def get_weight(self, name: str) -> torch.Tensor:
         """Any tensor, on the CPU and unscaled, as `load_into` keeps it: compressed if that saves memory."""

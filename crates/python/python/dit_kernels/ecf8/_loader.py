@@ -1,167 +1,208 @@
-"""Matching a checkpoint to a model, and reading it in."""
+"""Reading a checkpoint into a model. The model is changed only once nothing can fail any more."""
 
-import math
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 
-from ._files import Checkpoint
-from ._packed import SCALE_BLOCK, Packed, apply_scale
+from ._devices import has_decoder, platform_of
+from ._internals import Source
+from ._libraries import Library
+from ._match import Match
+from ._notices import some, warn, warn_of_float32, warn_of_no_decoder
 from ._progress import Report
-from ._slots import Slot, recompute, slots_of
-from ._types import CODED, torch_dtype
-from ._weight import CompressedWeight
+from ._slots import Slot, empty_collections, owner_of
+from ._stored import Stored
+from ._twin import Twin
+from ._types import as_bytes
+from ._weight import CompressedWeight, compressed_if_smaller
 
-_COMPUTE_TYPES = ("BF16", "F16", "F32", "F64")
+# A warning names at most this many tensors.
+_MOST_NAMED = 20
 
 
 class Loader:
     def __init__(
-        self, model: torch.nn.Module, checkpoint: Checkpoint, path: str, device: Any, dtype: Any
+        self, library: Library, stored: Stored, device: str | torch.device | None, dtype: torch.dtype | None
     ) -> None:
-        if not isinstance(model, torch.nn.Module):
-            raise TypeError(
-                f"got a {type(model).__name__}, expected a torch.nn.Module, such as pipeline.transformer"
-            )
-        if dtype is not None and not getattr(dtype, "is_floating_point", False):
-            raise TypeError(f"dtype is {dtype!r}, expected a floating-point type of PyTorch")
-        self.model, self.checkpoint, self.files, self.path = model, checkpoint, checkpoint._files, path
+        self.library, self.model, self.stored = library, library.model, stored
         self.device, self.dtype = None if device is None else torch.device(device), dtype
-        self.slots = slots_of(model)
-        stored = set(checkpoint.keys())
-        found = {
-            slot: [name for name in slot.names if name in stored] for slot in self.slots if slot.is_saved
-        }
-        self.sources = {slot: names[0] for slot, names in found.items() if names}
-        self.missing = [slot for slot, names in found.items() if not names]
-        unused = stored - {name for slot in self.slots for name in slot.names}
-        self.scales = {
-            name: scale for name in self.sources.values() if (scale := self._scale_of(name, unused))
-        }
-        self.unexpected = sorted(
-            name for name in unused - set(self.scales.values()) if not self.files.is_quantisation_note(name)
-        )
-        sizes: Counter[str] = Counter()
-        for type_name, shape in map(self.files.info, self.sources.values()):
-            sizes[type_name] += math.prod(shape)
-        self.compute_type = torch_dtype(max(_COMPUTE_TYPES, key=sizes.__getitem__))
+        self.match = Match(library, stored)
+        self.compute_type = stored.compute_type(self.match.used)
+        # Such a model may still have a few tensors with values: some constructors ignore the meta device.
+        self.is_empty = library.is_lenient and any(tensor.is_meta for tensor in self.model.parameters())
+        self.model_type = self._choose_model_type()
+        self.twin = Twin(library, self.model_type)
 
-    def load(self, strict: bool, report: Report) -> None:
-        self._check(strict)
-        loaded = recompute(
-            self.model, [slot for slot in self.slots if not slot.is_saved and slot.tensor.is_meta]
-        )
-        sizes = {slot: slot.tensor.numel() * self._stored_type(slot).itemsize for slot in self.sources}
-        done, total = 0, sum(sizes.values())
-        # Reading takes a few times a tensor's size, so the largest come while least is loaded.
-        for slot in sorted(sizes, key=sizes.__getitem__, reverse=True):
-            loaded[slot] = self._read(slot).to(self._device_of(slot))
-            done += sizes[slot]
-            report(done, total)
-        # With a device given, what the checkpoint lacks moves too.
-        registered = {id(tensor) for tensor in (*self.model.parameters(), *self.model.buffers())}
-        moving = [
-            slot for slot in self.slots if slot in loaded or (self.device and id(slot.tensor) in registered)
-        ]
-        placed = {slot: loaded.get(slot, slot.tensor).detach().to(self._device_of(slot)) for slot in moving}
+    def load(self, strict: bool | None, report: Report) -> None:
+        self.match.check(strict)
+        rebuilt = self._rebuild()
+        collections = {name: self.twin.require(name) for name in empty_collections(self.model)}
+        self._warn_of_differences(rebuilt)
+        self._warn_of_plain_weights()
+        loaded, untied = self._read_all(report)
+        loaded |= rebuilt
+        if self.device is not None:
+            registered = {id(tensor) for tensor in (*self.model.parameters(), *self.model.buffers())}
+            loaded = {s: s.tensor for s in self.match.slots if id(s.tensor) in registered} | loaded
+        placed = {slot: values.detach().to(self._device_of(slot)) for slot, values in loaded.items()}
+
         for slot, values in placed.items():
             slot.replace(values)
+        for name, collection in collections.items():
+            setattr(*owner_of(self.model, name), collection)
+        self.library.note_loaded(self.model_type, untied)
 
-    def _scale_of(self, name: str, unused: set[str]) -> str | None:
-        """A scale that the model has a place for is the model's to apply."""
-        module = name[: name.rfind(".") + 1]
-        if not any(other.startswith(module) for other in unused):
-            return None
-        scale = self.files.scale(name)
-        return scale if scale in unused else None
+    def _choose_model_type(self) -> torch.dtype:
+        """The type that `from_pretrained` would have been given."""
+        sizes: Counter[torch.dtype] = Counter()
+        for tensor in self.model.parameters():
+            if tensor.is_floating_point():
+                sizes[self.compute_type if _has_no_type(tensor) else tensor.dtype] += tensor.numel()
+        dtype = self.dtype or max(sizes, key=sizes.__getitem__, default=self.compute_type)
+        return dtype if dtype.itemsize > 1 else self.compute_type
 
-    def _check(self, strict: bool) -> None:
-        missing = [slot.names[0] for slot in self.missing if strict or slot.tensor.is_meta]
-        faults = [f"it lacks {_some(missing)}"] if missing else []
-        if strict and self.unexpected:
-            faults.append(f"the model has no place for {_some(self.unexpected)}")
-        for slot, name in self.sources.items():
-            (type_name, shape), expected = self.files.info(name), list(slot.tensor.shape)
-            # The authors of ECF8 and DFloat11 publish their matrices flat.
-            if (
-                shape != expected
-                and not (type_name in CODED and shape == [slot.tensor.numel()])
-                and type_name != "F4"
-            ):
-                faults.append(f"{name} has shape {shape}, expected {expected}")
-            elif (
-                slot.tensor.is_floating_point()
-                and slot.is_parameter
-                and not self._stored_type(slot).is_floating_point
-            ):
-                faults.append(f"{name} has type {type_name}, expected a floating-point one")
-            elif name in self.scales:
-                self._scale_shape(name, expected)
-        if faults:
-            raise ValueError(
-                f"{self.path} does not fit this {type(self.model).__name__}: {_some(faults, '; ')}"
-            )
+    def _takes_model_type(self, tensor: torch.Tensor) -> bool:
+        is_usual = self.is_empty and tensor.dtype in (torch.float32, self.model_type)
+        return self.dtype is not None or (self.library.has_one_type and is_usual)
 
-    def _scale_shape(self, name: str, weight: Sequence[int]) -> list[int]:
-        """The shape that gives the scale as many axes as its weight."""
-        (type_name, shape), ones = self.files.info(self.scales[name]), [1] * len(weight)
-        by_row, by_block = [*weight[:1], *ones[1:]], [-(-side // SCALE_BLOCK) for side in weight]
-        if torch_dtype(type_name).is_floating_point:
-            if math.prod(shape) == 1:
-                return ones
-            if shape in (by_row, by_row[:1]):
-                return by_row
-            if len(weight) == 2 and shape in (by_block, [1, weight[1]]):
-                return shape
-        raise ValueError(
-            f"{self.path}: the scale {self.scales[name]} is {type_name} of shape {shape}, expected "
-            f"floats: one, one for each row or column, or one for each block of {SCALE_BLOCK} × {SCALE_BLOCK}"
-        )
+    def _usual_type_of(self, name: str) -> torch.dtype:
+        """The type that `from_pretrained` gives this tensor."""
+        dtype = self.dtype or self.model_type
+        if self.library.keeps_float32(name, dtype):
+            return torch.float32
+        return (self.twin.fixed_type(name) if self.library.has_one_type else None) or dtype
 
-    def _stored_type(self, slot: Slot) -> torch.dtype:
-        return torch_dtype(self.files.info(self.sources[slot])[0])
+    def _type_of(self, name: str, stored_name: str) -> torch.dtype:
+        tensor, stored = self.match.slot_named[name].tensor, self.stored.dtype(stored_name)
+        wanted = tensor.dtype
+        if not tensor.is_floating_point():
+            return wanted
+        if self._takes_model_type(tensor):
+            wanted = self._usual_type_of(name)
+        elif _has_no_type(tensor):
+            wanted = self.compute_type if stored.itemsize == 1 or not stored.is_floating_point else stored
+        return self.compute_type if wanted.itemsize == 1 and stored_name in self.stored.scales else wanted
 
     def _device_of(self, slot: Slot) -> torch.device:
         return self.device or (torch.device("cpu") if slot.tensor.is_meta else slot.tensor.device)
 
-    def _type_of(self, slot: Slot) -> torch.dtype:
-        name, current, stored = self.sources[slot], slot.tensor.dtype, self._stored_type(slot)
-        if not current.is_floating_point:
-            return current
-        if self.dtype is not None:
-            # As `from_pretrained` does in diffusers and transformers.
-            kept = getattr(self.model, "_keep_in_fp32_modules", None) or ()
-            wanted = torch.float32 if set(kept) & set(name.split(".")) else self.dtype
-        elif slot.tensor.is_meta and current == torch.float32:
-            wanted = self.compute_type if stored.itemsize == 1 or not stored.is_floating_point else stored
-        else:
-            wanted = current
-        return self.compute_type if wanted.itemsize == 1 and name in self.scales else wanted
+    def _rebuild(self) -> dict[Slot, torch.Tensor]:
+        """Values for the tensors that neither the model nor the checkpoint has."""
+        absent = [slot for slot in self.match.slots if not self.match.is_stored(slot)]
+        wanted = [slot for slot in absent if slot.tensor.is_meta]
+        if self.is_empty:
+            # Beside empty parameters, a table may have been computed in the default type and not the model's.
+            tables = [
+                s for s in absent if s.tensor.dtype == torch.float32 != self.model_type and not s.is_saved
+            ]
+            wanted += [
+                slot
+                for slot in tables
+                if not slot.tensor.is_meta
+                and getattr(self.twin.find(slot.names[0]), "dtype", None) == self.model_type
+            ]
+        rebuilt = {}
+        for slot, values in self.twin.values(wanted).items():
+            if not values.is_meta:
+                keeps_type = slot.tensor.dtype == torch.float32 or self._takes_model_type(slot.tensor)
+                rebuilt[slot] = values if keeps_type else values.to(slot.tensor.dtype)
+            # A plain attribute that is computed from parameters, as by weight norm, is renewed for each call.
+            elif any(slot.tensor is buffer for buffer in self.model.buffers()):
+                raise ValueError(
+                    f"{slot.names[0]} is on the meta device, and the model computes it from its parameters"
+                )
+        for slot in self.match.missing if self.is_empty else ():
+            values = rebuilt.get(slot, slot.tensor)
+            if slot.is_parameter and values.is_floating_point() and self._takes_model_type(slot.tensor):
+                rebuilt[slot] = values.to(self._usual_type_of(slot.names[0]))
+        return rebuilt
 
-    def _read(self, slot: Slot) -> torch.Tensor:
-        name, shape, dtype = self.sources[slot], slot.tensor.shape, self._type_of(slot)
-        scale = None
-        if name in self.scales:
-            scale = (
-                self.checkpoint.get_tensor(self.scales[name]).float().reshape(self._scale_shape(name, shape))
-            )
-        stored = self._stored_type(slot)
-        may_stay = slot.is_parameter and self._device_of(slot).type in ("cpu", "cuda")
-        # A narrower type saves more if it is compressed in turn.
-        keeps_type = may_stay and dtype.is_floating_point and dtype.itemsize >= stored.itemsize
-        values = self.checkpoint.get_weight(name) if keeps_type else self.checkpoint.get_tensor(name)
-        if isinstance(values, CompressedWeight):
-            recipe = values._packed.recipe._replace(shape=tuple(shape), casts=(dtype,))
-            return CompressedWeight.whole(Packed(values._payload, scale, recipe))
-        values = values.reshape(shape)
-        values = (values if scale is None else apply_scale(values.float(), scale)).to(dtype)
-        if may_stay and dtype != stored and (packed := Packed.smallest(values)).recipe.coded is not None:
-            return CompressedWeight.whole(packed)
-        # PyTorch's own memory is aligned, and some of its kernels round differently on memory that is not.
-        return values.clone()
+    def _read_all(self, report: Report) -> tuple[dict[Slot, torch.Tensor], list[str]]:
+        """The stored values by slot, and the names that were untied because their values differ."""
+        match, by_name = self.match, dict[str, torch.Tensor]()
+        sizes = {source: sum(map(self.stored.nbytes, source.stored)) for source in match.sources}
+        done, total = 0, sum(sizes.values())
+        # Reading takes a few times a tensor's size, so the largest come while least is loaded.
+        for source in sorted(sizes, key=sizes.__getitem__, reverse=True):
+            for name, values in self._read(source):
+                slot = match.slot_named[name]
+                values = values.to(self._device_of(slot))
+                tied = (by_name[other] for other in slot.names if other in by_name)
+                by_name[name] = next((other for other in tied if _are_same(other, values)), values)
+            done += sizes[source]
+            report(done, total)
+
+        loaded, untied = dict[Slot, torch.Tensor](), list[str]()
+        for slot in filter(match.is_stored, match.slots):
+            first, *others = (name for name in slot.names if name in by_name)
+            loaded[slot] = by_name[first]
+            for name in others:
+                if by_name[name] is by_name[first] or name not in slot.names:
+                    continue
+                own = slot.untie(name)
+                if clash := [x for x in own.names if by_name.get(x, by_name[name]) is not by_name[name]]:
+                    raise ValueError(
+                        f"{self.stored.path} has different values for {clash[0]} and {name}, "
+                        "which are one tensor of one module in the model"
+                    )
+                loaded[own] = by_name[name]
+                untied += own.names
+        return loaded, untied
+
+    def _read(self, source: Source) -> Iterator[tuple[str, torch.Tensor]]:
+        def may_compress(name: str) -> bool:
+            slot = self.match.slot_named[name]
+            return slot.is_parameter and has_decoder(self._device_of(slot))
+
+        stored, target, first = self.stored, source.target, source.stored[0]
+        dtype = self._type_of(target, first)
+        if source.convert is None:
+            shape = self.match.slot_named[target].tensor.shape
+            yield target, stored.read(first, shape, dtype, compress=may_compress(target))
+            return
+        parts = [stored.read(name, stored.shape(name), dtype, compress=False) for name in source.stored]
+        for name, values in source.convert(parts).items():
+            yield name, compressed_if_smaller(values) if may_compress(name) else values
+
+    def _warn_of_differences(self, rebuilt: dict[Slot, torch.Tensor]) -> None:
+        match, subject = self.match, f"{self.stored.path}: this {type(self.model).__name__}"
+        dropped = list(match.unused)
+        for name, slot in match.copies.items():
+            own, stored = rebuilt.get(slot, slot.tensor), self.stored.tensor(name)
+            if own.is_meta or not _are_same(own.cpu().to(stored.dtype), stored):
+                dropped.append(name)
+        if dropped:
+            warn(f"{subject} does not use the stored {some(sorted(dropped), most=_MOST_NAMED)}")
+        new = [slot.names[0] for slot in match.missing if not self.library.needs_no_values(slot.names[0])]
+        if new and self.library.is_lenient:
+            warn(f"{subject} gets no trained values for {some(new, most=_MOST_NAMED)}")
+
+    def _warn_of_plain_weights(self) -> None:
+        match, stored = self.match, self.stored
+        weights = {
+            name: source for name, source in match.source_of.items() if match.slot_named[name].is_parameter
+        }
+        devices = {self._device_of(match.slot_named[name]) for name in weights}
+        if foreign := [device for device in devices if not has_decoder(device) and device.type != "meta"]:
+            warn_of_no_decoder(platform_of(foreign[0]))
+        elif self.dtype in (None, torch.float32):
+            targets = {each: name for name, source in weights.items() for each in source.stored}
+            wide = [
+                x for x, name in targets.items() if stored.dtype(x) == self._type_of(name, x) == torch.float32
+            ]
+            wide_bytes, all_bytes = (sum(map(stored.nbytes, names)) for names in (wide, targets))
+            warn_of_float32(stored.path, wide_bytes, all_bytes, "pass dtype=torch.bfloat16")
 
 
-def _some(items: Sequence[str], separator: str = ", ") -> str:
-    return separator.join(items[:3]) + (f" and {len(items) - 3} more" if len(items) > 3 else "")
+def _has_no_type(tensor: torch.Tensor) -> bool:
+    """Whether nobody has chosen its type: it has no values, and PyTorch's default."""
+    return bool(tensor.is_meta and tensor.dtype == torch.float32)
+
+
+def _are_same(a: torch.Tensor, b: torch.Tensor) -> bool:
+    """Bit for bit."""
+    if (a.shape, a.dtype) != (b.shape, b.dtype):
+        return False
+    a, b = (x.decode() if isinstance(x, CompressedWeight) else x for x in (a, b))
+    return bool(torch.equal(as_bytes(a.contiguous()), as_bytes(b.contiguous())))

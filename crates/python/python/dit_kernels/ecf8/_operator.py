@@ -10,7 +10,8 @@ import torch
 
 from .. import _native, _tensors
 from .._operators import define
-from ._types import as_bytes, bytes_of, coded_name, tensor_of
+from ._devices import has_decoder, is_rocm
+from ._types import array_of, as_bytes, coded_name, tensor_of
 
 # The C library hands out smaller blocks from memory that is already mapped.
 _LARGE_BYTES = 1 << 20
@@ -28,7 +29,7 @@ def _type_name(dtype: torch.dtype) -> str:
 def encode(tensor: torch.Tensor) -> torch.Tensor:
     """The indexed form of a tensor, on the host: bytes that decode on whichever device they are moved to."""
     return tensor_of(
-        _native.encode_indexed(bytes_of(tensor), _type_name(tensor.dtype), _tensors.host_threads())
+        _native.encode_indexed(array_of(tensor), _type_name(tensor.dtype), _tensors.host_threads())
     )
 
 
@@ -63,10 +64,18 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device, *, 
 
 def decode_now(indexed: torch.Tensor, shape: Sequence[int], dtype: torch.dtype) -> torch.Tensor:
     """The tensor of this shape and type whose indexed form is given."""
+    if not has_decoder(indexed.device):
+        # Only a pickle that is loaded there puts compressed bytes on such a device.
+        return decode_now(indexed.cpu(), shape, dtype).to(indexed.device)
     type_name, out = _type_name(dtype), allocate(shape, dtype, indexed.device, shared=True)
-    _native.decode_indexed(
-        type_name, out.nbytes, _tensors.lend({"the weight": indexed, "out": as_bytes(out)})
-    )
+    tensors = {"the weight": indexed, "out": as_bytes(out)}
+    if is_rocm():
+        # Such a build may describe even host memory as AMD's, which NumPy never does.
+        capsules = {name: tensor.numpy().__dlpack__() for name, tensor in tensors.items()}
+        loan = _tensors.Loan(capsules, 0, _tensors.host_threads(), None)
+    else:
+        loan = _tensors.lend(tensors)
+    _native.decode_indexed(type_name, out.nbytes, loan)
     return out
 
 

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
+from ._casts import shortened
+from ._devices import has_decoder
 from ._operator import decode, encode
 from ._types import coded_name
+
+if TYPE_CHECKING:
+    from ._origin import Origin
 
 # The tables of a smaller tensor outweigh what it saves.
 SMALL_BYTES = 32 << 10
@@ -27,13 +33,6 @@ class Recipe(NamedTuple):
     # The scale is applied in the first.
     casts: tuple[torch.dtype, ...]
 
-    def cast(self, dtype: torch.dtype) -> Recipe:
-        casts = self.casts
-        if len(casts) > 1 and casts[-1].itemsize >= 4 > casts[-2].itemsize:
-            # That step rounded nothing.
-            casts = casts[:-1]
-        return self._replace(casts=casts if casts[-1] == dtype else (*casts, dtype))
-
 
 @dataclass(eq=False)
 class Packed:
@@ -42,6 +41,9 @@ class Packed:
     payload: torch.Tensor
     scale: torch.Tensor | None
     recipe: Recipe
+    # How it was stored before something was added to it.
+    origin: Origin | None = None
+    _readable: weakref.ref[torch.Tensor] | None = field(default=None, init=False)
 
     @classmethod
     def plain(cls, values: torch.Tensor) -> Packed:
@@ -50,7 +52,7 @@ class Packed:
     @classmethod
     def smallest(cls, values: torch.Tensor) -> Packed:
         """Compressed, if that saves memory."""
-        can_decode = values.device.type in ("cpu", "cuda") and coded_name(values.dtype)
+        can_decode = has_decoder(values.device) and coded_name(values.dtype)
         if can_decode and values.nbytes >= SMALL_BYTES and (indexed := encode(values)).nbytes < values.nbytes:
             return cls(
                 indexed.to(values.device), None, Recipe(values.dtype, tuple(values.shape), (values.dtype,))
@@ -59,13 +61,35 @@ class Packed:
 
     @property
     def nbytes(self) -> int:
-        return int(self.payload.nbytes + (0 if self.scale is None else self.scale.nbytes))
+        return sum(part.nbytes for part in (self.payload, self.scale, self.origin) if part is not None)
 
     def map(self, change: Callable[[torch.Tensor], torch.Tensor]) -> Packed:
-        return Packed(change(self.payload), None if self.scale is None else change(self.scale), self.recipe)
+        return replace(
+            self, payload=change(self.payload), scale=None if self.scale is None else change(self.scale)
+        )
+
+    def cast(self, dtype: torch.dtype) -> Packed:
+        """For a compressed one. The cast is made after each decoding, unless making it now saves memory."""
+        coded, _, casts = self.recipe
+        if coded is None or dtype == casts[-1]:
+            return replace(self)
+        if dtype.itemsize < coded.itemsize and not self.payload.is_meta:
+            return self.smallest(self.decode().to(dtype))
+        if self.scale is None:
+            casts = shortened((coded, *casts, dtype))[1:] or (coded,)
+        else:
+            casts = shortened((*casts, dtype))
+        return Packed(self.payload, self.scale, self.recipe._replace(casts=casts))
 
     def become(self, other: Packed) -> None:
         self.payload, self.scale, self.recipe = other.payload, other.scale, other.recipe
+        self.origin, self._readable = other.origin, None
+
+    def readable(self) -> torch.Tensor:
+        """The elements, at one address for as long as anyone holds them. That is how ties are recognised."""
+        if (values := self._readable and self._readable()) is None:
+            self._readable = weakref.ref(values := self.decode())
+        return values
 
     def decode(self) -> torch.Tensor:
         coded, shape, casts = self.recipe
@@ -81,7 +105,12 @@ class Packed:
 
 def apply_scale(values: torch.Tensor, scale: torch.Tensor) -> torch.Tensor:
     """Multiplies in place. `scale` is in float32 and has as many axes, so the product is rounded once."""
-    for axis, (blocks, length) in enumerate(zip(scale.shape, values.shape, strict=True)):
+    return values.mul_(spread_scale(scale, values.shape))
+
+
+def spread_scale(scale: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+    """Repeats the scales of blocks, so that they broadcast to `shape`."""
+    for axis, (blocks, length) in enumerate(zip(scale.shape, shape, strict=True)):
         if blocks not in (1, length):
             scale = scale.repeat_interleave(SCALE_BLOCK, axis).narrow(axis, 0, length)
-    return values.mul_(scale)
+    return scale

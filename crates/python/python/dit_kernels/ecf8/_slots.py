@@ -1,10 +1,12 @@
-"""The places in a model that hold tensors, and refilling those that no checkpoint has."""
+"""The places in a model that hold tensors."""
 
-import threading
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+
+from ._internals import leaves, own_tensors
 
 
 @dataclass(eq=False)
@@ -19,64 +21,65 @@ class Slot:
 
     @property
     def tensor(self) -> torch.Tensor:
-        return _attribute(self.model, self.names[0])
+        return attribute(self.model, self.names[0])
 
     def replace(self, values: torch.Tensor) -> None:
         if self.is_parameter:
             values = torch.nn.Parameter(values, self.tensor.requires_grad)
         for name in self.names:
-            path, _, leaf = name.rpartition(".")
-            setattr(self.model.get_submodule(path), leaf, values)
+            setattr(*owner_of(self.model, name), values)
+
+    def untie(self, name: str) -> "Slot":
+        """A slot of its own for `name`, and for any other path to the same attribute of the same module."""
+        place = owner_of(self.model, name)
+        leaving = [other for other in self.names if owner_of(self.model, other) == place]
+        self.names = [other for other in self.names if other not in leaving]
+        return replace(self, names=leaving)
 
 
-def _attribute(model: torch.nn.Module, name: str) -> Any:
+def owner_of(model: torch.nn.Module, name: str) -> tuple[torch.nn.Module, str]:
+    """The module that holds `name`, and what it calls it."""
     path, _, leaf = name.rpartition(".")
-    return getattr(model.get_submodule(path), leaf)
+    return model.get_submodule(path), leaf
 
 
-def slots_of(model: torch.nn.Module) -> list[Slot]:
-    """Its parameters, its buffers, and the tensors that are plain attributes."""
+def attribute(model: torch.nn.Module, name: str) -> Any:
+    return getattr(*owner_of(model, name))
+
+
+def slots_of(model: torch.nn.Module, ties: Mapping[str, str] | None = None) -> list[Slot]:
+    """Its parameters, its buffers, and the tensors that are plain attributes.
+
+    `ties` gives the name that a name follows, for a model that was built in a way that leaves them apart.
+    """
     slots: dict[int, Slot] = {}
     for path, module in model.named_modules(remove_duplicate=False):
-        for leaf, tensor in {**vars(module), **module._buffers, **module._parameters}.items():
+        parameters, buffers, unsaved = own_tensors(module)
+        for leaf, tensor in {**vars(module), **buffers, **parameters}.items():
             if isinstance(tensor, torch.Tensor):
-                is_parameter = leaf in module._parameters
-                is_saved = is_parameter or (
-                    leaf in module._buffers and leaf not in module._non_persistent_buffers_set
-                )
-                slot = slots.setdefault(id(tensor), Slot(model, is_parameter, is_saved))
-                slot.is_parameter |= is_parameter
-                slot.is_saved |= is_saved
+                slot = slots.setdefault(id(tensor), Slot(model, False, False))
+                slot.is_parameter |= leaf in parameters
+                slot.is_saved |= leaf in parameters or (leaf in buffers and leaf not in unsaved)
                 slot.names.append(f"{path}.{leaf}" if path else leaf)
-    return list(slots.values())
+    named = {name: slot for slot in slots.values() for name in slot.names}
+    for follower, leader in (ties or {}).items():
+        if leader not in named or follower not in named:
+            continue
+        slot, other = named[leader], named[follower]
+        if slot is not other and other.tensor.is_meta and other.tensor.shape == slot.tensor.shape:
+            slot.names += other.names
+            named |= dict.fromkeys(other.names, slot)
+        slot.names.sort(key=lambda name: name != leader)
+    return list(dict.fromkeys(named.values()))
 
 
-def recompute(model: torch.nn.Module, slots: list[Slot]) -> dict[Slot, torch.Tensor]:
-    """What the constructor computes, such as rotary tables, which on the meta device got no values.
-
-    A model of diffusers or transformers is built once more from its config, with only its parameters left
-    empty.
-    """
-    if not slots:
-        return {}
-    config, thread = getattr(model, "config", None), threading.get_ident()
-    if not (hasattr(model, "from_config") or hasattr(config, "to_dict")):
-        raise ValueError(
-            f"{slots[0].names[0]} is on the meta device, and a checkpoint does not hold it: "
-            "give it its values first, or build the model under accelerate.init_empty_weights()"
-        )
-
-    def leave_empty(module: object, name: str, parameter: Any) -> Any:
-        if threading.get_ident() != thread or parameter is None or parameter.is_meta:
-            return None
-        return torch.nn.Parameter(torch.empty_like(parameter, device="meta"), parameter.requires_grad)
-
-    with torch.nn.modules.module.register_module_parameter_registration_hook(leave_empty):
-        with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-            twin = model.from_config(config) if hasattr(model, "from_config") else type(model)(config)
-    values = {slot: _attribute(twin, slot.names[0]).to(slot.tensor.dtype) for slot in slots}
-    if (absent := next((slot for slot in slots if values[slot].is_meta), None)) is not None:
-        raise ValueError(
-            f"{absent.names[0]} is on the meta device, and the model computes it from its parameters"
-        )
-    return values
+def empty_collections(model: torch.nn.Module) -> list[str]:
+    """The attributes that are lists, tuples or dictionaries of tensors, some of them on the meta device."""
+    of_any_module = vars(torch.nn.Module())
+    return [
+        f"{path}.{leaf}" if path else leaf
+        for path, module in model.named_modules()
+        for leaf, value in vars(module).items()
+        if leaf not in of_any_module and isinstance(value, list | tuple | dict) and value
+        if any(type(item) is torch.Tensor and item.is_meta for item in leaves(value))
+    ]

@@ -7,8 +7,11 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .. import _native, _tensors
-from ._types import as_bytes, bytes_of, coded_name, gpu_named, tensor_of, torch_dtype
+from ._types import array_of, as_bytes, bytes_of, coded_name, gpu_named, tensor_of, torch_dtype
 
 if TYPE_CHECKING:
     import torch
@@ -46,17 +49,22 @@ class CompressedTensor:
         if (type_name := coded_name(found)) is None:
             expected = "float16, float8_e5m2, float8_e4m3fn or bfloat16"
             raise TypeError(f"got {found}, expected a PyTorch tensor of {expected}")
-        gpu = gpu_named(tensor.device if device is None else device)
-        return cls._from_values(bytes_of(tensor), tensor.shape, type_name, gpu)
+        gpu = (
+            None
+            if device is None and tensor.is_cpu
+            else gpu_named(tensor.device if device is None else device)
+        )
+        return cls._from_values(array_of(tensor), tensor.shape, type_name, gpu)
 
     @classmethod
     def _from_values(
-        cls, values: bytes, shape: Sequence[int], type_name: str, gpu: int | None
+        cls, values: NDArray[np.uint8], shape: Sequence[int], type_name: str, gpu: int | None
     ) -> CompressedTensor:
         threads = _tensors.host_threads()
         if (device := torch_device(gpu)) is None:
             return cls(_native.Weight.encode(values, type_name, gpu, threads), shape, type_name)
-        return cls(tensor_of(_native.encode_indexed(values, type_name, threads)).to(device), shape, type_name)
+        indexed = tensor_of(_native.encode_indexed(values, type_name, threads))
+        return cls(indexed if gpu is None else indexed.to(device), shape, type_name)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -110,11 +118,11 @@ class CompressedTensor:
         _tensors.mark_written(out)
         return out
 
-    def _values(self) -> bytes:
+    def _values(self) -> NDArray[np.uint8]:
         return (
-            bytes(self._ditk_bytes.read(_tensors.host_threads()))
+            np.asarray(self._ditk_bytes.read(_tensors.host_threads()))
             if self._dtype is None
-            else bytes_of(self.decode())
+            else array_of(self.decode())
         )
 
     def __deepcopy__(self, memo: object) -> CompressedTensor:
@@ -123,7 +131,8 @@ class CompressedTensor:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._dtype is None:
-            indexed = bytes(_native.encode_indexed(self._values(), self._type_name, _tensors.host_threads()))
+            encoded = _native.encode_indexed(self._values(), self._type_name, _tensors.host_threads())
+            indexed = np.asarray(encoded).tobytes()
         else:
             indexed = bytes_of(self._ditk_bytes)
         return _restore, (indexed, self.shape, self._type_name, self.device)

@@ -6,13 +6,19 @@ write decodes it, changes it and compresses it again.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from . import _internals
+from ._devices import has_decoder, platform_of
+from ._internals import leaves, map_only
+from ._joined import Joined, join
+from ._notices import warn_of_no_decoder
+from ._origin import after_adding
 from ._packed import Packed, Recipe
 
 aten = torch.ops.aten
@@ -22,7 +28,7 @@ _PICKLE_VERSION = 1
 class CompressedWeight(torch.Tensor):  # type: ignore[misc]
     _packed: Packed
 
-    __torch_function__ = torch._C._disabled_torch_function_impl
+    __torch_function__ = _internals.NO_TORCH_FUNCTION
 
     def __new__(cls, data: torch.Tensor, requires_grad: bool = False) -> Any:
         """Like `torch.nn.Parameter`. Offloading code remakes a parameter by calling its type."""
@@ -31,7 +37,7 @@ class CompressedWeight(torch.Tensor):  # type: ignore[misc]
     @classmethod
     def over(cls, packed: Packed, shape: Sequence[int], strides: Sequence[int], offset: int) -> Any:
         dtype, device = packed.recipe.casts[-1], packed.payload.device
-        weight = torch.Tensor._make_wrapper_subclass(
+        weight = _internals.make_wrapper(
             cls, shape, strides=strides, storage_offset=offset, dtype=dtype, device=device
         )
         weight._packed = packed
@@ -71,14 +77,18 @@ class CompressedWeight(torch.Tensor):  # type: ignore[misc]
             return result
         if func is aten.copy_.default:
             return _copy(*args, **kwargs)
-        if func._schema.is_mutable and func is not aten.record_stream.default:
+        if func in _SIGNS and _keeps_origin(*args):
+            return _add(func, *args, **kwargs)
+        if _internals.is_mutating(func) and func is not aten.record_stream.default:
             return _write(func, args, kwargs)
         # A compiler gets plain operations on the decoded tensor, and finds the best order by itself.
-        if is_compressed(first) and type(first._payload) is torch.Tensor:
+        if func is aten.cat.default and any(map(_is_eager, first)):
+            return _cat(*args, **kwargs)
+        if _is_eager(first):
             handler = _view if func.is_view else _HANDLERS.get(func)
             if handler is not None and (result := handler(func, *args, **kwargs)) is not NotImplemented:
                 return result
-        args, kwargs = tree_map_only(cls, cls.decode, (args, kwargs))
+        args, kwargs = map_only(cls, cls.decode, (args, kwargs))
         return func(*args, **kwargs)
 
     # What `torch.compile` and `torch.export` take it apart with.
@@ -129,8 +139,8 @@ class CompressedWeight(torch.Tensor):  # type: ignore[misc]
         if isinstance(self, torch.nn.Parameter) or type(self._payload) is not torch.Tensor:
             return int(super().data_ptr())
         if getattr(self, "_read_from", None) is not self._payload:
-            self._read_from, self._readable = self._payload, self.decode()
-        return int(self._readable.data_ptr())
+            self._read_from, self._readable = self._payload, self._packed.readable()
+        return int(self._part_of(self._readable).data_ptr())
 
     def storage(self) -> Any:
         """The payload's, by which safetensors tells whether two tensors share memory."""
@@ -149,8 +159,8 @@ class CompressedWeight(torch.Tensor):  # type: ignore[misc]
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         if id(self._packed) not in memo:
             memo[id(self._packed)] = self._packed.map(torch.clone)
-        copy = self._with(memo[id(self._packed)]).requires_grad_(self.requires_grad)
-        return torch.nn.Parameter(copy, self.requires_grad) if isinstance(self, torch.nn.Parameter) else copy
+        twin = self._with(memo[id(self._packed)]).requires_grad_(self.requires_grad)
+        return torch.nn.Parameter(twin, self.requires_grad) if isinstance(self, torch.nn.Parameter) else twin
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         packed = self._payload, self._scale, tuple(self._packed.recipe)
@@ -184,6 +194,18 @@ def is_compressed(tensor: object) -> bool:
     return isinstance(tensor, CompressedWeight) and tensor._packed.recipe.coded is not None
 
 
+def compressed_if_smaller(values: torch.Tensor) -> torch.Tensor:
+    # Making a weight contiguous could change which kernel reads it, and so the results.
+    if values.is_contiguous() and (packed := Packed.smallest(values)).recipe.coded is not None:
+        return CompressedWeight.whole(packed)
+    return values
+
+
+def _is_eager(tensor: Any) -> bool:
+    """Whether it is compressed, and not a compiler's stand-in."""
+    return is_compressed(tensor) and type(tensor._payload) is torch.Tensor
+
+
 def _alias(weight: Any, like: torch.Tensor) -> Any:
     """A view of `weight` with the geometry of `like`."""
     # A view shares the version counter of its base, which a tensor made in inference mode could not.
@@ -198,7 +220,7 @@ def _view(func: Any, weight: Any, *args: Any, **kwargs: Any) -> Any:
         return NotImplemented
     outline = torch.empty(weight._packed.recipe.shape, dtype=weight.dtype, device="meta")
     views = func(weight._part_of(outline), *args, **kwargs)
-    return tree_map_only(torch.Tensor, lambda view: _alias(weight, view), views)
+    return map_only(torch.Tensor, lambda view: _alias(weight, view), views)
 
 
 def _moved(packed: Packed, device: Any, non_blocking: bool) -> Packed:
@@ -207,19 +229,26 @@ def _moved(packed: Packed, device: Any, non_blocking: bool) -> Packed:
 
 def _to_copy(func: Any, weight: Any, *, dtype: Any = None, device: Any = None, **options: Any) -> Any:
     dtype, device = dtype or weight.dtype, torch.device(device or weight.device)
-    stays_compressed = (
-        weight._is_whole()
-        and dtype.is_floating_point
-        and device.type in ("cpu", "cuda", "meta")
-        and options.get("memory_format") in (None, torch.preserve_format, torch.contiguous_format)
-    )
-    if not stays_compressed:
+    if not (has_decoder(device) or device.type == "meta"):
+        warn_of_no_decoder(platform_of(device))
+        return NotImplemented
+    keeps_order = options.get("memory_format") in (None, torch.preserve_format, torch.contiguous_format)
+    if not (weight._is_whole() and dtype.is_floating_point and keeps_order):
         return NotImplemented
     packed = _moved(weight._packed, device, options.get("non_blocking", False))
     if dtype == weight.dtype and packed.payload is weight._payload:
         packed = packed.map(torch.clone)
-    packed.recipe = packed.recipe.cast(dtype)
-    return weight._with(packed)
+    return weight._with(packed.cast(dtype))
+
+
+def _cat(tensors: Sequence[Any], dim: int = 0) -> torch.Tensor:
+    values = torch.cat(map_only(CompressedWeight, CompressedWeight.decode, list(tensors)), dim)
+    if values.is_meta or not values.is_contiguous() or type(values) is not torch.Tensor:
+        return values
+    if not all(is_compressed(tensor) and tensor._is_whole() for tensor in tensors):
+        return Joined.mark(values, compressed_if_smaller)
+    parts = [copy.copy(tensor._packed) for tensor in tensors]
+    return Joined.mark(values, lambda values: CompressedWeight.whole(join(parts, dim, values)))
 
 
 def _pin_memory(func: Any, weight: Any, *_: object, **__: object) -> Any:
@@ -241,9 +270,9 @@ def _allocate_like(func: Any, weight: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 _HANDLERS: dict[Any, Callable[..., Any]] = {
-    aten._to_copy.default: _to_copy,
+    _internals.TO_COPY: _to_copy,
     aten.clone.default: _to_copy,
-    aten._pin_memory.default: _pin_memory,
+    _internals.PIN_MEMORY: _pin_memory,
     aten.is_pinned.default: _is_pinned,
     aten.record_stream.default: _record_stream,
     aten.empty_like.default: _allocate_like,
@@ -254,18 +283,37 @@ _HANDLERS: dict[Any, Callable[..., Any]] = {
 
 
 def _copy(target: Any, source: Any, non_blocking: bool = False) -> Any:
-    if is_compressed(source) and target.device.type == "cuda":
+    if is_compressed(source) and target.is_cuda and has_decoder(target.device):
         # The compressed bytes are what crosses the bus.
         source = source._with(_moved(source._packed, target.device, non_blocking))
     if not (is_compressed(target) and target._is_whole()):
         return _write(aten.copy_.default, (target, source, non_blocking), {})
     if is_compressed(source) and source._is_whole() and source.shape == target.shape:
-        packed = _moved(source._packed, target.device, non_blocking)
-        packed.recipe = packed.recipe.cast(target.dtype)
+        packed = _moved(source._packed, target.device, non_blocking).cast(target.dtype)
     else:
         packed = Packed.smallest(torch.empty_like(target).copy_(source))
     target._packed.become(packed)
     return target
+
+
+_SIGNS = {aten.add_.Tensor: 1, aten.sub_.Tensor: -1}
+
+
+def _keeps_origin(weight: Any, other: object) -> bool:
+    """Whether this sum may fuse a LoRA into a weight that is stored in a narrower type, or unfuse one."""
+    if not (isinstance(weight, CompressedWeight) and weight._is_whole() and isinstance(other, torch.Tensor)):
+        return False
+    packed = weight._packed
+    is_widened = _is_eager(weight) and (packed.recipe.coded or weight.dtype).itemsize < weight.itemsize
+    return other.shape == weight.shape and not weight.is_meta and (is_widened or packed.origin is not None)
+
+
+def _add(func: Any, weight: Any, other: Any, alpha: float = 1) -> Any:
+    other = other.decode() if isinstance(other, CompressedWeight) else other
+    # A plain payload would be written in place, but going back starts from the values before the write.
+    result = func(weight.decode().clone(), other, alpha=alpha)
+    weight._packed.become(after_adding(weight._packed, _SIGNS[func] * alpha * other, result))
+    return weight
 
 
 def _write(func: Any, args: Any, kwargs: Any) -> Any:
@@ -274,11 +322,6 @@ def _write(func: Any, args: Any, kwargs: Any) -> Any:
         raise NotImplementedError(
             f"{func} would change the shape or memory of a compressed weight: decode() it first"
         )
-    given = {
-        **dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)),
-        **kwargs,
-    }
-    written = [given.get(a.name) for a in func._schema.arguments if a.alias_info and a.alias_info.is_write]
     decoded: dict[Packed, torch.Tensor] = {}
     originals: dict[int, Any] = {}
 
@@ -289,8 +332,13 @@ def _write(func: Any, args: Any, kwargs: Any) -> Any:
         originals[id(part)] = weight
         return part
 
-    args, kwargs = tree_map_only(CompressedWeight, unwrap, (args, kwargs))
+    written = [
+        x for x in leaves(_internals.written_arguments(func, args, kwargs)) if isinstance(x, CompressedWeight)
+    ]
+    args, kwargs = map_only(CompressedWeight, unwrap, (args, kwargs))
     result = func(*args, **kwargs)
-    for packed in {weight._packed for weight in tree_leaves(written) if is_compressed(weight)}:
-        packed.become(Packed.smallest(decoded[packed]))
-    return tree_map_only(torch.Tensor, lambda tensor: originals.get(id(tensor), tensor), result)
+    for packed in {weight._packed for weight in written}:
+        packed.origin = None
+        if packed.recipe.coded is not None:
+            packed.become(Packed.smallest(decoded[packed]))
+    return map_only(torch.Tensor, lambda tensor: originals.get(id(tensor), tensor), result)

@@ -1,15 +1,17 @@
 //! Compressed weights, and the files that hold them.
 
+mod host_bytes;
+
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use dit_kernels::ecf8::{Compressed, Format};
+use dit_kernels::ecf8::{self, Compressed, Format, PARALLEL_ENCODING_BYTES};
 use dit_kernels_interop::{self as interop, Error, Place};
 use dit_kernels_weights as files;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::PyByteArray;
 
+use self::host_bytes::HostBytes;
 use crate::attention::{Loan, engine};
 use crate::error::raise;
 
@@ -23,17 +25,14 @@ fn on_host<T: Send, E: Into<Error> + Send>(
     py.detach(|| engine.on_host(work)).map_err(raise)
 }
 
-fn bytes_from_host<E: Into<Error> + Send>(
-    py: Python<'_>,
+/// As [`on_host`], for encoding `size` bytes.
+fn encoding<T: Send, E: Into<Error> + Send>(
+    py: Python,
+    size: usize,
     threads: Option<usize>,
-    work: impl FnOnce() -> Result<Vec<u8>, E> + Send,
-) -> PyResult<Bound<'_, PyByteArray>> {
-    let bytes = on_host(py, threads, work)?;
-    // Unlike `new`, this raises MemoryError where memory runs out.
-    PyByteArray::new_with(py, bytes.len(), |room| {
-        room.copy_from_slice(&bytes);
-        Ok(())
-    })
+    work: impl FnOnce() -> Result<T, E> + Send,
+) -> PyResult<T> {
+    if size < PARALLEL_ENCODING_BYTES { py.detach(work).map_err(raise) } else { on_host(py, threads, work) }
 }
 
 fn format_named(type_name: &str) -> PyResult<Format> {
@@ -62,13 +61,18 @@ impl Weight {
     #[staticmethod]
     fn encode(
         py: Python,
-        values: &[u8],
+        values: &Bound<PyAny>,
         type_name: &str,
         gpu: Option<usize>,
         threads: Option<usize>,
     ) -> PyResult<Self> {
-        let format = format_named(type_name)?;
-        Self::upload(py, on_host(py, threads, || Compressed::encode(format, values))?, gpu, threads)
+        let (format, values) = (format_named(type_name)?, host_bytes::borrow(values)?);
+        Self::upload(
+            py,
+            encoding(py, values.len(), threads, || Compressed::encode(format, values))?,
+            gpu,
+            threads,
+        )
     }
 
     fn decode(&self, py: Python, loan: Loan) -> PyResult<()> {
@@ -84,8 +88,8 @@ impl Weight {
     }
 
     /// The decoded bytes, on the host.
-    fn read<'py>(&self, py: Python<'py>, threads: Option<usize>) -> PyResult<Bound<'py, PyByteArray>> {
-        bytes_from_host(py, threads, || Ok::<_, Error>(self.0.to_compressed()?.to_vec()?))
+    fn read(&self, py: Python, threads: Option<usize>) -> PyResult<HostBytes> {
+        on_host(py, threads, || Ok::<_, Error>(self.0.to_compressed()?.to_vec()?)).map(HostBytes::from)
     }
 
     #[getter]
@@ -114,22 +118,28 @@ impl Checkpoint {
         self.0.info(name).map(|info| (info.type_name(), info.shape.clone())).map_err(raise)
     }
 
-    fn read<'py>(
-        &self,
-        py: Python<'py>,
-        name: &str,
-        threads: Option<usize>,
-    ) -> PyResult<Bound<'py, PyByteArray>> {
-        bytes_from_host(py, threads, || self.0.read(name))
+    fn read(&self, py: Python, name: &str, threads: Option<usize>) -> PyResult<HostBytes> {
+        let read = || self.0.read(name);
+        // Only decoding needs the threads.
+        let bytes = if self.0.is_compressed(name).map_err(raise)? {
+            on_host(py, threads, read)
+        } else {
+            py.detach(read).map_err(raise)
+        };
+        bytes.map(HostBytes::from)
     }
 
-    fn indexed<'py>(
-        &self,
-        py: Python<'py>,
-        name: &str,
-        threads: Option<usize>,
-    ) -> PyResult<Bound<'py, PyByteArray>> {
-        bytes_from_host(py, threads, || Ok::<_, Error>(interop::read_weight(&self.0, name)?.to_indexed()?))
+    fn indexed(&self, py: Python, name: &str, threads: Option<usize>) -> PyResult<HostBytes> {
+        let info = self.0.info(name).map_err(raise)?;
+        let indexed = match info.format() {
+            Some(format) if !self.0.is_compressed(name).map_err(raise)? => {
+                encoding(py, info.size(), threads, || {
+                    Ok::<_, Error>(ecf8::encode_indexed(format, &self.0.read(name)?)?)
+                })
+            }
+            _ => on_host(py, threads, || Ok::<_, Error>(interop::read_weight(&self.0, name)?.to_indexed()?)),
+        };
+        indexed.map(HostBytes::from)
     }
 
     /// The name of the tensor that the weight is to be multiplied by.
@@ -152,14 +162,14 @@ impl Checkpoint {
 
 /// The indexed form of `values`, the bytes of a tensor whose type safetensors calls `type_name`.
 #[pyfunction]
-pub(crate) fn encode_indexed<'py>(
-    py: Python<'py>,
-    values: &[u8],
+pub(crate) fn encode_indexed(
+    py: Python,
+    values: &Bound<PyAny>,
     type_name: &str,
     threads: Option<usize>,
-) -> PyResult<Bound<'py, PyByteArray>> {
-    let format = format_named(type_name)?;
-    bytes_from_host(py, threads, || Compressed::encode(format, values)?.to_indexed())
+) -> PyResult<HostBytes> {
+    let (format, values) = (format_named(type_name)?, host_bytes::borrow(values)?);
+    encoding(py, values.len(), threads, || ecf8::encode_indexed(format, values)).map(HostBytes::from)
 }
 
 /// Decodes the loan's weight, in the indexed form, into its `out`, which must have `size` bytes.
