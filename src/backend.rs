@@ -29,6 +29,8 @@ pub struct RawRouting {
     pub(crate) row_list: u64,
     /// u32 `[batch, heads]`: the length of each list.
     pub(crate) row_counts: u64,
+    /// u32 `[2, batch]` for packed sequences: each segment's queries, and then its keys.
+    pub(crate) lengths: u64,
     /// NPA's patches, with their jitter.
     pub(crate) windows: Option<WindowPattern>,
 }
@@ -73,6 +75,9 @@ pub trait Backend: Memory {
     type Prepared: Send + Sync;
     /// What one call at a time works in.
     type Scratch: Send;
+
+    /// Whether a segment's share of a routing is laid out for its own lengths, and not for the most that it may have.
+    const ROUTES_SEGMENTS_APART: bool = false;
 
     /// Equal for devices whose plans may share routings and workspaces.
     fn plan_identity(&self) -> PlanIdentity {

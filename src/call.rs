@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 
 use crate::element::{DType, RowIndex};
 use crate::error::{Error, Result, checked_size};
+use crate::key_bias::Biases;
 use crate::layout::RawView;
 use crate::methods::method::{Budget, Selection};
 use crate::methods::windows::WindowPattern;
@@ -34,6 +35,17 @@ pub struct Call {
     pub(crate) mask: Option<RawView>,
     /// u8 `[batch or 1, 1, 1, keys]`.
     pub(crate) key_mask: Option<RawView>,
+    /// Floats, shaped like the key mask.
+    pub(crate) key_bias: Option<RawView>,
+    /// What a device has made of that bias. Only its own kernels see this set.
+    pub(crate) biases: Option<Biases>,
+    /// i32 `[1, 1, 1, segments + 1]` for queries, then keys, not yet checked.
+    pub(crate) limits: Option<[RawView; 2]>,
+    /// The most queries and keys of a segment, in place of the plan's.
+    pub(crate) longest: Option<[usize; 2]>,
+    /// What a GPU has made of the limits.
+    #[cfg(feature = "cuda")]
+    pub(crate) segments: crate::cuda::SegmentTables,
     pub(crate) rows: Option<Rows>,
     pub(crate) budget: Option<Budget>,
     pub(crate) jitter: Option<[usize; 2]>,
@@ -71,6 +83,12 @@ impl<'a, T, D> Inputs<'a, T, D> {
             v,
             mask: None,
             key_mask: None,
+            key_bias: None,
+            biases: None,
+            limits: None,
+            longest: None,
+            #[cfg(feature = "cuda")]
+            segments: Default::default(),
             rows: None,
             budget: None,
             jitter: None,
@@ -95,6 +113,33 @@ impl<'a, T, D> Inputs<'a, T, D> {
     /// device, attending too, so a new one needs no new plan. Tokens keep their places in blocks, grids and text.
     pub fn key_mask(mut self, mask: View<'a, u8, D>) -> Self {
         self.call.key_mask = Some(mask.raw);
+        self
+    }
+
+    /// For any method: `[batch or 1, 1, 1, keys]` in f32, f16 or bf16, which is added to every logit of each key.
+    ///
+    /// A key whose bias is −∞, or at least 4,096 below the largest of its batch item, is padding, as under
+    /// [`Self::key_mask`]. A bias that all keys share changes only the log-sum-exp, however large it is.
+    pub fn key_bias<B>(mut self, bias: View<'a, B, D>) -> Self {
+        self.call.key_bias = Some(bias.raw);
+        self
+    }
+
+    /// For a [`packed`](crate::Attention::packed) plan: the limits of the segments among the queries and among the keys,
+    /// each `[1, 1, 1, segments + 1]`. Segment `i` has the tokens from entry `i` up to entry `i + 1`.
+    ///
+    /// They are read on the device. Limits that fall, pass the last token or make a segment too long are an error, which
+    /// on a GPU fills the output with NaN and comes from [`Workspace::check`](crate::Workspace::check).
+    pub fn cu_seqlens(mut self, queries: View<'a, i32, D>, keys: View<'a, i32, D>) -> Self {
+        self.call.limits = Some([queries.raw, keys.raw]);
+        self
+    }
+
+    /// For a packed plan with more room than this call needs: the most queries and keys that a segment has.
+    ///
+    /// On a GPU, `auto` goes by these to decide whether routing can pay.
+    pub fn max_seqlens(mut self, queries: usize, keys: usize) -> Self {
+        self.call.longest = Some([queries, keys]);
         self
     }
 
@@ -156,9 +201,10 @@ impl<'a, T, D> From<ViewMut<'a, T, D>> for Outputs<'a, T, D> {
 }
 
 impl RawOutputs {
-    pub(crate) fn check(&self, spec: &Spec, device: u64) -> Result<()> {
-        self.o.expect("the output", spec.shape().query_shape(), spec.dtype, device)?;
-        self.lse.map_or(Ok(()), |lse| lse.expect("lse", spec.shape().lse_shape(), DType::F32, device))
+    pub(crate) fn check(&self, spec: &Spec, call: &Call, device: u64) -> Result<()> {
+        let [shape @ [batch, heads, queries, _], _] = call.shapes(spec);
+        self.o.expect("the output", shape, spec.dtype, device)?;
+        self.lse.map_or(Ok(()), |lse| lse.expect("lse", [batch, heads, queries, 1], DType::F32, device))
     }
 }
 
@@ -177,13 +223,20 @@ fn needed<A>(argument: Option<A>, used: bool, name: &str) -> Result<Option<A>> {
 
 impl Call {
     fn check_qkv(&self, spec: &Spec, device: u64) -> Result<()> {
-        self.q.expect("q", spec.shape().query_shape(), spec.dtype, device)?;
-        self.k.expect("k", spec.shape().key_shape(), spec.dtype, device)?;
-        self.v.expect("v", spec.shape().key_shape(), spec.dtype, device)?;
-        self.key_mask.map_or(Ok(()), |mask| {
-            mask.expect_broadcast("the key mask", [spec.shape().batch, 1, 1, spec.shape().keys])?;
-            mask.expect_owner("the key mask", device)
-        })
+        self.check_limits(spec, device)?;
+        let [query_shape, key_shape @ [batch, _, keys, _]] = self.shapes(spec);
+        self.q.expect("q", query_shape, spec.dtype, device)?;
+        self.k.expect("k", key_shape, spec.dtype, device)?;
+        self.v.expect("v", key_shape, spec.dtype, device)?;
+        for (name, view) in [("the key mask", self.key_mask), ("the key bias", self.key_bias)] {
+            let Some(view) = view else { continue };
+            view.expect_broadcast(name, [batch, 1, 1, keys])?;
+            view.expect_owner(name, device)?;
+        }
+        match self.key_bias.filter(|bias| !bias.dtype.is_float()) {
+            Some(bias) => Err(Error::invalid("the type of the key bias", bias.dtype, "f32, f16 or bf16")),
+            None => Ok(()),
+        }
     }
 
     /// Checks what routing reads, and places NPA's patches.

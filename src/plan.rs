@@ -34,7 +34,8 @@ impl Attention {
     /// Dense attention with a scale of `1 / √head_dim`.
     pub fn new(shape: Shape) -> Self {
         let (method, text) = (Method::dense(), Text::default());
-        let settings = Settings { shape, method, scale: None, grid: None, text, key_lengths: None };
+        let settings =
+            Settings { shape, method, scale: None, grid: None, text, key_lengths: None, packed: false };
         Self { settings, only_if_faster: false }
     }
 
@@ -74,6 +75,16 @@ impl Attention {
     /// it loads anything, where published figures say that kernel is faster. Nothing is timed.
     pub fn only_if_faster(mut self, only_if_faster: bool) -> Self {
         self.only_if_faster = only_if_faster;
+        self
+    }
+
+    /// Makes the batch items segments of one sequence, whose limits each call gives by [`Inputs::cu_seqlens`].
+    ///
+    /// The shape's batch is then the number of segments, and its queries and keys are the most that one may have. A call's
+    /// q, k, v and outputs have a batch of 1 and any number of tokens. Each segment attends to its own keys, under its own
+    /// budget. Rows that belong to no segment are written as those of a query without keys.
+    pub fn packed(mut self) -> Self {
+        self.settings.packed = true;
         self
     }
 
@@ -149,7 +160,7 @@ impl<T, D: Device> Plan<T, D> {
         T: 'a,
     {
         let outputs = outputs.into();
-        outputs.raw.check(&self.spec, self.device.identity())?;
+        outputs.raw.check(&self.spec, &inputs.call, self.device.identity())?;
         self.check_made_here("workspace", &workspace.routing)?;
         inputs.call.just_routed = true;
         self.fill(inputs, &mut workspace.routing, false, &mut workspace.scratch)?;
@@ -169,7 +180,7 @@ impl<T, D: Device> Plan<T, D> {
         T: 'a,
     {
         let outputs = outputs.into();
-        outputs.raw.check(&self.spec, self.device.identity())?;
+        outputs.raw.check(&self.spec, &inputs.call, self.device.identity())?;
         self.check_both(routing, workspace)?;
         inputs.call.just_routed = true;
         self.fill(inputs, routing, inputs.call.checks_routing, &mut workspace.scratch)?;
@@ -179,7 +190,8 @@ impl<T, D: Device> Plan<T, D> {
     /// For `auto`: attends under a routing from earlier inputs, and still keeps the budget.
     ///
     /// It measures the routing's order and exact blocks on these inputs, and adds blocks or routes anew if they err
-    /// too much. The routing is left with what was used, and with this call's estimate. An empty one is filled.
+    /// too much. The routing is left with what was used, and with this call's estimate. An empty one is filled,
+    /// and so is that of packed sequences, whose lengths may have changed.
     ///
     /// # Errors
     /// [`Error::Incompatible`] for any other method, since only `auto` measures its error.
@@ -198,7 +210,7 @@ impl<T, D: Device> Plan<T, D> {
                 "a checked routing needs the method auto, since no other measures its error",
             ));
         }
-        inputs.call.checks_routing = routing.filled;
+        inputs.call.checks_routing = routing.filled && !self.spec.is_packed();
         self.run_into(inputs, routing, outputs, workspace)
     }
 
@@ -237,7 +249,7 @@ impl<T, D: Device> Plan<T, D> {
         T: 'a,
     {
         let outputs = outputs.into();
-        outputs.raw.check(&self.spec, self.device.identity())?;
+        outputs.raw.check(&self.spec, &inputs.call, self.device.identity())?;
         self.check_both(routing, workspace)?;
         routing.require_filled()?;
         self.attend_checked(inputs, routing, outputs, &mut workspace.scratch)
@@ -319,7 +331,7 @@ impl<D: Device> Workspace<D> {
     /// Waits for the calls made with this workspace, and reports a fault that only their kernels could see.
     ///
     /// A GPU call cannot read a row list without waiting, so it skips a row that is out of range or repeated, and
-    /// leaves the error for this method. The CPU reports it from the call itself.
+    /// leaves the error for this method. So it does with bad limits of packed sequences. The CPU reports both from the call itself.
     pub fn check(&mut self) -> Result<()> {
         self.device.check(&mut self.scratch)
     }

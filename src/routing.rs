@@ -46,6 +46,7 @@ pub struct Routing<D: Device> {
     row_flags: Buffer<u8, D>,
     row_list: Buffer<u32, D>,
     row_counts: Buffer<u32, D>,
+    lengths: Buffer<u32, D>,
 }
 
 impl<D: Device> Routing<D> {
@@ -69,6 +70,7 @@ impl<D: Device> Routing<D> {
             row_flags: Buffer::zeros(device, rows)?,
             row_list: Buffer::zeros(device, rows)?,
             row_counts: Buffer::zeros(device, len(method.chosen_rows, shape.heads, &[])?)?,
+            lengths: Buffer::zeros(device, len(spec.is_packed(), 2, &[])?)?,
             device: device.plan_identity(),
             filled: false,
             windows: None,
@@ -79,7 +81,7 @@ impl<D: Device> Routing<D> {
     /// A copy on the host, to inspect. On a GPU this waits for the stream.
     pub fn snapshot(&self) -> Result<Snapshot> {
         self.require_filled()?;
-        Ok(Snapshot {
+        let snapshot = Snapshot {
             spec: self.spec.clone(),
             windows: self.windows,
             mask: self.mask.to_vec()?,
@@ -88,7 +90,9 @@ impl<D: Device> Routing<D> {
             query_order: self.query_order.to_vec()?,
             key_order: self.key_order.to_vec()?,
             row_flags: self.row_flags.to_vec()?,
-        })
+            segments: Vec::new(),
+        };
+        Ok(snapshot.into_segments(&self.lengths.to_vec()?, D::ROUTES_SEGMENTS_APART))
     }
 
     pub(crate) fn require_filled(&self) -> Result<()> {
@@ -110,6 +114,7 @@ impl<D: Device> Routing<D> {
             row_flags: self.row_flags.address(),
             row_list: self.row_list.address(),
             row_counts: self.row_counts.address(),
+            lengths: self.lengths.address(),
             windows: self.windows,
         }
     }

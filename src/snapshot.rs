@@ -23,9 +23,16 @@ pub struct Snapshot {
     pub(crate) query_order: Vec<u32>,
     pub(crate) key_order: Vec<u32>,
     pub(crate) row_flags: Vec<u8>,
+    /// For packed sequences, these take the place of the mask, the cuts and the orders.
+    pub(crate) segments: Vec<Snapshot>,
 }
 
 impl Snapshot {
+    /// For packed sequences: each segment's routing, as that of a call with one batch item. Otherwise there are none.
+    pub fn segments(&self) -> &[Snapshot] {
+        &self.segments
+    }
+
     /// `[batch, heads, query blocks, key blocks]`.
     pub fn mask_shape(&self) -> [usize; 4] {
         self.spec.mask_shape()
@@ -35,6 +42,16 @@ impl Snapshot {
     pub fn block_mask(&self) -> Result<Vec<u8>> {
         let [_, heads, rows, columns] = self.mask_shape();
         let mut mask: Vec<u8> = zeroed_vec(checked_size("the block mask", &self.mask_shape())?)?;
+        if self.spec.is_packed() {
+            for (item, segment) in mask.chunks_mut((heads * rows * columns).max(1)).zip(&self.segments) {
+                let [_, _, own_rows, own_columns] = segment.mask_shape();
+                for (index, row) in segment.block_mask()?.chunks(own_columns.max(1)).enumerate() {
+                    item[(index / own_rows * rows + index % own_rows) * columns..][..own_columns]
+                        .copy_from_slice(row);
+                }
+            }
+            return Ok(mask);
+        }
         let block = self.spec.block();
         let blocks = |tokens: Range<usize>| tokens.start / block..tokens.end.div_ceil(block);
         for (index, head) in mask.chunks_mut((rows * columns).max(1)).enumerate() {
@@ -57,6 +74,13 @@ impl Snapshot {
     /// The fraction that is computed exactly, padding aside: of block pairs where blocks are selected, and of
     /// token pairs otherwise; times the fraction of rows chosen. It is 1 when there is nothing to compute.
     pub fn density(&self) -> f64 {
+        let ratio = |kept: f64, all: f64| if all == 0.0 { 1.0 } else { kept / all };
+        if self.spec.is_packed() {
+            let pairs =
+                |segment: &Self| segment.spec.shape().queries as f64 * segment.spec.shape().keys as f64;
+            let kept = self.segments.iter().map(|segment| segment.density() * pairs(segment));
+            return ratio(kept.sum(), self.segments.iter().map(pairs).sum());
+        }
         let shape = self.spec.shape();
         let (mut kept, mut all) = (0.0, 0.0);
         for batch in 0..shape.batch {
@@ -70,7 +94,6 @@ impl Snapshot {
             }
         }
         kept += self.mask.iter().map(|word| f64::from(word.count_ones())).sum::<f64>();
-        let ratio = |kept: f64, all: f64| if all == 0.0 { 1.0 } else { kept / all };
         let chosen = self.row_flags.iter().filter(|&&flag| flag != 0).count();
         ratio(kept, all) * ratio(chosen as f64, self.row_flags.len() as f64)
     }
@@ -89,6 +112,9 @@ impl Snapshot {
 
     /// The queries of a head in the order that forms its blocks.
     pub fn query_order(&self, batch: usize, head: usize) -> Vec<usize> {
+        if let Some(segment) = self.segments.get(batch) {
+            return segment.query_order(0, head);
+        }
         let queries = self.spec.shape().queries;
         let by_content = self.query_order.chunks(queries.max(1)).nth(self.head_index(batch, head));
         tokens(by_content.or(self.spec.order.as_ref().map(|order| &order.tokens[..])), queries)
@@ -96,6 +122,9 @@ impl Snapshot {
 
     /// The keys that a query head sees, in the order that forms their blocks, without padding.
     pub fn key_order(&self, batch: usize, head: usize) -> Vec<usize> {
+        if let Some(segment) = self.segments.get(batch) {
+            return segment.key_order(0, head);
+        }
         let shape = self.spec.shape();
         let by_content =
             self.key_order.chunks(shape.keys.max(1)).nth(self.head_index(batch, head) / shape.group());
@@ -104,6 +133,9 @@ impl Snapshot {
 
     /// The rows of a head that are computed, ascending.
     pub fn rows(&self, batch: usize, head: usize) -> Vec<usize> {
+        if let Some(segment) = self.segments.get(batch) {
+            return segment.rows(0, head);
+        }
         let queries = self.spec.shape().queries;
         let flags = self.row_flags.chunks(queries.max(1)).nth(self.head_index(batch, head));
         (0..queries).filter(|&row| flags.is_none_or(|flags| flags[row] != 0)).collect()

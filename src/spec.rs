@@ -20,6 +20,8 @@ pub(crate) struct Settings {
     pub grid: Option<Grid>,
     pub text: Text,
     pub key_lengths: Option<Vec<usize>>,
+    /// Whether the batch items are segments, as [`crate::segments`] has them.
+    pub packed: bool,
 }
 
 /// The blocks of one sequence. A slot is a place in the sequence after ordering and without padding.
@@ -77,6 +79,8 @@ pub struct Spec {
     pub(crate) scale: f32,
     pub(crate) order: Option<FixedOrder>,
     pub(crate) pattern: Option<Pattern>,
+    /// The keys that scratch memory is laid out for. Only one segment of a packed call has fewer.
+    pub(crate) key_room: usize,
 }
 
 impl Spec {
@@ -87,6 +91,9 @@ impl Spec {
         let Settings { shape, method, text, .. } = &settings;
         shape.validate()?;
         method.validate()?;
+        if settings.packed {
+            settings.validate_packed()?;
+        }
         settings.validate_tokens()?;
         let scale = settings.scale.unwrap_or((shape.head_dim as f64).sqrt().recip() as f32);
         if !scale.is_finite() {
@@ -104,7 +111,7 @@ impl Spec {
             Selection::All | Selection::Mask | Selection::TopK(..) | Selection::Auto(_) => None,
         };
         let order = settings.fixed_order()?;
-        Ok(Self { settings, dtype, scale, order, pattern })
+        Ok(Self { key_room: shape.keys, settings, dtype, scale, order, pattern })
     }
 
     pub(crate) fn shape(&self) -> Shape {
@@ -198,6 +205,11 @@ impl Spec {
     /// Whether routing computes the order from q and k, and keeps it.
     pub(crate) fn orders_by_content(&self) -> bool {
         self.method().order == Order::Clustered
+    }
+
+    /// Whether a routing holds anything that is made from q and k.
+    pub(crate) fn routes_tokens(&self) -> bool {
+        self.method().selects_blocks() || self.orders_by_content()
     }
 
     /// A batch item's fixed order of keys.

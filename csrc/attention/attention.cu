@@ -145,7 +145,7 @@ private:
     }
 
     DEVICE void load_queries() {
-        const Tensor& q = work.is_patch_text ? p.patches.text_q : p.q;
+        const ItemTensor& q = work.is_patch_text ? p.patches.text_q : p.q;
         uint32_t rows[QueryTile::kPasses];
         repeat<QueryTile::kPasses>([&](int pass) {
             // A spare row computes something that is never stored.

@@ -46,6 +46,6 @@ KERNEL(32 * kWarps) join(const __grid_constant__ AttentionParams p) {
             }
         }
         row_of<uint32_t>(p.out, batch, head, token)[pair] = pack_saturated<ELEMENT>(sum.out.x, sum.out.y);
-        if (pair == 0 && p.lse.data) *row_of<float>(p.lse, batch, head, token) = sum.lse;
+        if (pair == 0 && p.lse.data) *row_of<float>(p.lse, batch, head, token) = sum.lse + shared_bias(p.key_mask, batch);
     }
 }

@@ -15,12 +15,21 @@ struct Span {
     DEVICE uint32_t size() const { return end - start; }
 };
 
+DEVICE uint32_t query_length(const Layer& layer, uint32_t batch) {
+    return layer.query_lengths ? layer.query_lengths[batch] : layer.queries;
+}
+
 DEVICE uint32_t key_length(const Layer& layer, uint32_t batch) {
     return layer.key_lengths ? layer.key_lengths[batch] : layer.keys;
 }
 
-// The tokens that are neither text nor past the key length.
-DEVICE Span query_body(const Layer& layer) { return {layer.text_before, layer.queries - layer.text_after}; }
+// As many queries as keys are taken to be the same tokens.
+DEVICE bool is_self_attention(const Layer& layer, uint32_t batch) {
+    return layer.query_lengths ? layer.query_lengths[batch] == layer.key_lengths[batch] : layer.queries == layer.keys;
+}
+
+// The tokens that are neither text nor past the item's length.
+DEVICE Span query_body(const Layer& layer, uint32_t batch) { return {layer.text_before, query_length(layer, batch) - layer.text_after}; }
 
 DEVICE Span key_body(const Layer& layer, uint32_t batch) {
     const uint32_t length = key_length(layer, batch);

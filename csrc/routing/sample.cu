@@ -16,7 +16,7 @@ constexpr uint32_t kUsedWords = 256;
 
 // The slots `span` of `heads` heads, which take turns.
 struct Population {
-    Tensor tensor;
+    ItemTensor tensor;
     KeyMask mask;
     uint32_t batch, first_head, heads;
     Span span;
@@ -301,9 +301,9 @@ KERNEL(kThreads, 1) sample(const __grid_constant__ SampleParams p) {
         from.tensor = layer.q;
         from.first_head = sequence.is_keys ? kv_head * group : sequence.head;
         from.heads = sequence.is_keys ? group : 1;
-        // As many queries as keys are the same tokens, and so have the same padding.
-        if (layer.queries != layer.keys) from.mask = {};
-        if (layer.queries != layer.keys || keys.size() == 0) from.span = query_body(layer);
+        // The same tokens have the same padding.
+        if (!is_self_attention(layer, batch)) from.mask = {};
+        if (!is_self_attention(layer, batch) || keys.size() == 0) from.span = query_body(layer, batch);
     }
     if (side == kValues && !writes_profile) from.span = {};
     samples[side].draw(from, p.only_for_rounding, layer.head_dim, layer.scale);

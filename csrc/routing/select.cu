@@ -1,6 +1,7 @@
 // Writes the block mask: the caller's, or from scores by top-k or by Prism's top-p.
 
 #include "../common/params/select.h"
+#include "../common/warp.cuh"
 #include "team.cuh"
 
 constexpr uint32_t kThreads = 128, kWarps = kThreads / 32, kMostRuns = 8;
@@ -11,11 +12,15 @@ struct Row {
     uint32_t batch, head, block;
     // A query block that holds text has no scored blocks: it keeps everything.
     BlockSpan keys;
+    // At least the queries that the block has.
+    uint32_t slots;
 
     // `flat_head` counts through the batch.
     DEVICE Row(const MaskTarget& mask, uint32_t flat_head, uint32_t block)
         : words(mask.bits + (uint64_t(flat_head) * mask.queries.count + block) * mask.words),
-          batch(flat_head / mask.heads), head(flat_head % mask.heads), block(block), keys(mask.keys[batch]) {
+          batch(flat_head / mask.heads), head(flat_head % mask.heads), block(block), keys(mask.keys[batch]), slots(mask.block) {
+        if (mask.query_lengths) slots = max(mask.query_lengths[batch], block * mask.block) - block * mask.block;
+        if (slots == 0) keys = {};
         if (block < mask.queries.first_scored || block >= mask.queries.end_scored) keys.end_scored = keys.first_scored;
     }
 
@@ -103,13 +108,14 @@ KERNEL(kThreads) top_k(const TopKParams p) {
     const Row row(p.mask, place.flat_head, place.block);
     uint32_t* ranks = reinterpret_cast<uint32_t*>(place.scores);
 
-    normalise(softmaxes, place.scores, p.by_mass ? place.runs : 0, p.strips.pitch, row.keys.count);
+    const uint32_t runs = min(place.runs, divide_up(row.slots, p.mask.block / p.strips.runs_per_block));
+    normalise(softmaxes, place.scores, p.by_mass ? runs : 0, p.strips.pitch, row.keys.count);
 #pragma unroll 1
     for (uint32_t column = threadIdx.x; column < row.keys.count; column += kThreads) {
         float score = p.by_mass ? 0 : place.scores[column];
 #pragma unroll
         for (uint32_t run = 0; run < kMostRuns; ++run) {
-            if (p.by_mass && run < place.runs) score += softmaxes[run].mass(place.scores[run * p.strips.pitch + column]);
+            if (p.by_mass && run < runs) score += softmaxes[run].mass(place.scores[run * p.strips.pitch + column]);
         }
         ranks[column] = row.is_scored(column) ? rank_of(score) : kUnranked;
     }

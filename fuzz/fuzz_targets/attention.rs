@@ -1,10 +1,11 @@
-//! Any shapes, strides and method are either refused, or give the reference's result.
+//! Any shapes, strides, method, bias and limits of packed sequences are either refused, or give the reference's result.
 
 #![no_main]
 
 use arbitrary::{Result, Unstructured};
 use dit_kernels::{
-    Attention, Element, Grid, Method, MethodOptions, Order, ReferenceFrames, Selection, Shape, bf16, f16,
+    Attention, Element, Grid, Layout, Method, MethodOptions, Order, ReferenceFrames, Selection, Shape, View,
+    bf16, f16,
 };
 use dit_kernels_fuzz::{Tensors, cpu, mostly, size};
 
@@ -18,11 +19,15 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 });
 
 fn run<T: Element>(input: &mut Unstructured) -> Result<()> {
+    if input.arbitrary::<u8>()? % 4 == 3 {
+        return run_packed::<T>(input);
+    }
     let Some((attention, method)) = attention(input)? else { return Ok(()) };
     let Ok(plan) = attention.plan::<T, _>(&cpu(input)?) else { return Ok(()) };
     let jitter = matches!(method.selection, Selection::Windows(_));
     let jitter = optional(input, |input| Ok([size(input, 4)?, size(input, 4)?]))?.filter(|_| jitter);
-    let mut tensors = Tensors::draw(input, &plan)?;
+    let mut tensors = Tensors::draw(input, plan.shape())?;
+    optional(input, |input| tensors.draw_key_bias(input))?;
 
     // One value that is not finite may spoil the result, but nothing else.
     let poison = optional(input, |input| {
@@ -34,6 +39,50 @@ fn run<T: Element>(input: &mut Unstructured) -> Result<()> {
     let outcome = tensors.run(&plan, |inputs| Ok(jitter.map_or(inputs, |jitter| inputs.jitter(jitter))));
     if let (Ok(routing), None) = (outcome, poison) {
         tensors.verify(&attention, &routing);
+    }
+    Ok(())
+}
+
+fn run_packed<T: Element>(input: &mut Unstructured) -> Result<()> {
+    let (heads, head_dim) = (input.int_in_range(1..=2)?, *input.choose(&[8, 16, 24])?);
+    let shape = |batch, [queries, keys]: [usize; 2]| {
+        Shape::new([batch, heads, queries, head_dim]).with_keys(keys).with_kv_heads(1)
+    };
+    let Some(method) = method(input, head_dim, 0)? else { return Ok(()) };
+    let (segments, room) = (input.int_in_range(0..=4)?, [size(input, 150)?, size(input, 200)?]);
+    let attention = Attention::new(shape(segments, room)).method(method.clone()).packed();
+    let Ok(plan) = attention.plan::<T, _>(&cpu(input)?) else { return Ok(()) };
+
+    // Lengths mostly fit their room, and the limits mostly end within the tokens.
+    let (mut limits, mut totals) = ([vec![], vec![]], [0; 2]);
+    for side in 0..2 {
+        let mut limit = 0;
+        for index in 0..=segments {
+            limit += input.int_in_range(0..=if index == 0 { 2 } else { room[side] })?;
+            limits[side].push(mostly(input, limit)? as i32);
+        }
+        let spare = input.int_in_range(0..=2)?;
+        totals[side] = mostly(input, limit + spare)?;
+    }
+    let mut tensors = Tensors::draw(input, shape(1, totals))?;
+    optional(input, |input| tensors.draw_key_bias(input))?;
+    let [queries, keys] =
+        limits.each_ref().map(|it| View::new(it, Layout::bhsd([1, 1, 1, it.len()])).unwrap());
+    // Broadcasting would let a small buffer stand for any amount of work.
+    if totals[0] > 1 << 16 {
+        return Ok(());
+    }
+    let Ok(routing) = tensors.run(&plan, |inputs| Ok(inputs.cu_seqlens(queries, keys))) else {
+        return Ok(());
+    };
+    tensors.verify_written(heads * totals[0]);
+    for (index, routing) in routing.segments().iter().enumerate() {
+        let part = limits.each_ref().map(|limits| limits[index] as usize..limits[index + 1] as usize);
+        let attention =
+            Attention::new(shape(1, part.each_ref().map(|range| range.len()))).method(method.clone());
+        if !part[0].is_empty() {
+            tensors.verify_part(&attention, routing, part);
+        }
     }
     Ok(())
 }

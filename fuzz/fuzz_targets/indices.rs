@@ -55,7 +55,7 @@ fn run(input: &mut Unstructured) -> Result<()> {
 
     let attention = Attention::new(shape).method(method.with_chosen_rows(!matches!(rows, Rows::All)));
     let plan = attention.plan::<f32, _>(&cpu(input)?).unwrap();
-    let mut tensors = Tensors::draw(input, &plan)?;
+    let mut tensors = Tensors::draw(input, plan.shape())?;
     let outcome = tensors.run(&plan, |mut inputs: Inputs<_, _>| {
         if let Some(mask) = &mask {
             inputs = inputs.mask(View::new(&mask.values, mask.layout)?);

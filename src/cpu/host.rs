@@ -8,6 +8,7 @@ use super::simd::convert::{round_to_bf16, round_to_f16, widen_bf16, widen_f16};
 use super::simd::prefetch;
 use crate::call::Call;
 use crate::element::{DType, Scalar};
+use crate::key_bias::{BiasLevel, Biases};
 use crate::layout::RawView;
 
 /// The slice of `len` elements at `address`.
@@ -142,6 +143,17 @@ impl KeyMask<'_> {
     }
 }
 
+/// A batch item's biases by token, less the largest, in nats. `None` if they are all equal.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyBias<'a>(pub Option<&'a [f32]>);
+
+impl KeyBias<'_> {
+    #[inline]
+    pub fn of(&self, token: usize) -> f32 {
+        self.0.map_or(0.0, |biases| biases[token])
+    }
+}
+
 /// The tensors that both routing and attending read.
 #[derive(Clone, Copy)]
 pub(crate) struct Operands {
@@ -151,6 +163,7 @@ pub(crate) struct Operands {
     /// Queries, then keys.
     pub patch_text: Option<[Tensor; 2]>,
     key_mask: Option<Tensor>,
+    biases: Option<Biases>,
 }
 
 impl Operands {
@@ -164,10 +177,30 @@ impl Operands {
             v: Tensor(call.v),
             patch_text,
             key_mask: call.key_mask.map(Tensor),
+            biases: call.biases,
         }
     }
 
     pub fn key_mask(&self, batch: usize) -> KeyMask<'_> {
         KeyMask(self.key_mask.as_ref().map(|mask| mask.row(Head { batch, head: 0 }, 0)))
+    }
+
+    #[inline]
+    pub fn key_bias(&self, batch: usize) -> KeyBias<'_> {
+        let [batches, _, keys, _] = self.k.shape();
+        let varying = self.biases.filter(|_| self.bias_level(batch).varies != 0);
+        // SAFETY: `BiasScratch::split` wrote a bias for every key of k, and `new` has the borrow.
+        KeyBias(
+            varying
+                .map(|biases| unsafe { &slice_at(biases.relative, batches * keys)[batch * keys..][..keys] }),
+        )
+    }
+
+    /// Its largest is what [`Self::key_bias`] lacks, and with it every log-sum-exp of the item.
+    #[inline]
+    pub fn bias_level(&self, batch: usize) -> BiasLevel {
+        // SAFETY: `BiasScratch::split` wrote a level for every batch item of k, and `new` has the borrow.
+        let level = |biases: Biases| unsafe { slice_at(biases.levels, self.k.shape()[0])[batch] };
+        self.biases.map_or(BiasLevel { largest: 0.0, varies: 0 }, level)
     }
 }

@@ -7,6 +7,7 @@ mod routes;
 mod routing;
 mod row_format;
 mod sample;
+mod segments;
 mod simd;
 mod tilt;
 mod workers;
@@ -27,6 +28,7 @@ use crate::spec::Spec;
 use crate::view::{View, ViewMut};
 use aligned::Aligned;
 use attention::attend::{Attend, AttendScratch};
+use attention::biases::BiasScratch;
 use attention::merge;
 use host::{Operands, Tensor};
 pub(crate) use host::{slice_at, slice_at_mut};
@@ -35,6 +37,7 @@ use routing::auto::Auto;
 use routing::cluster::Clusterer;
 use routing::rows;
 use routing::select::{self, Selector};
+use segments::Segments;
 pub use simd::Isa;
 use simd::Kernels;
 
@@ -170,17 +173,26 @@ pub struct Scratch {
     selector: Option<Selector>,
     auto: Option<Auto>,
     attend: AttendScratch,
+    biases: BiasScratch,
+    /// For packed sequences: the problem of the latest segment. The buffers are for one of the longest.
+    segment: Option<Spec>,
 }
 
 impl Backend for Cpu {
     type Prepared = ();
     type Scratch = Scratch;
 
+    const ROUTES_SEGMENTS_APART: bool = true;
+
     fn prepare(&self, _: &Spec) -> Result<()> {
         Ok(())
     }
 
     fn scratch(&self, spec: &Spec, (): &()) -> Result<Scratch> {
+        if spec.is_packed() {
+            let longest = spec.segment([spec.shape().queries, spec.shape().keys]);
+            return self.scratch(&longest, &()).map(|scratch| Scratch { segment: Some(longest), ..scratch });
+        }
         let scored = matches!(spec.method().selection, Selection::TopK(..) | Selection::Prism(_));
         Ok(Scratch {
             kernels: self.kernels,
@@ -192,6 +204,8 @@ impl Backend for Cpu {
                 .map(|_| Auto::new(self.kernels, spec, self.threads()))
                 .transpose()?,
             attend: AttendScratch::new(self.kernels, spec, self.threads())?,
+            biases: BiasScratch::new(spec)?,
+            segment: None,
         })
     }
 
@@ -200,6 +214,7 @@ impl Backend for Cpu {
             + scratch.selector.as_ref().map_or(0, Selector::size_in_bytes)
             + scratch.auto.as_ref().map_or(0, Auto::size_in_bytes)
             + scratch.attend.size_in_bytes()
+            + scratch.biases.size_in_bytes()
     }
 
     unsafe fn route(
@@ -212,6 +227,12 @@ impl Backend for Cpu {
         scratch: &mut Scratch,
     ) -> Result<()> {
         self.check_kernels(scratch)?;
+        // SAFETY: the trait's contract.
+        if let Some(segments) = unsafe { Segments::of(self, spec, call, routing)? } {
+            return segments.route(keep_order, scratch);
+        }
+        // SAFETY: the trait's contract. Nothing else writes what the call then points to.
+        let call = &unsafe { scratch.biases.split(spec, call)? };
         if let Some(rows) = call.rows {
             // SAFETY: rows were accepted, so the method chooses rows and the routing has buffers for them.
             unsafe { rows::store_rows(spec.shape(), rows, routing)? };
@@ -262,6 +283,13 @@ impl Backend for Cpu {
         scratch: &mut Scratch,
     ) -> Result<()> {
         self.check_kernels(scratch)?;
+        // SAFETY: the trait's contract.
+        if let Some(segments) = unsafe { Segments::of(self, spec, call, routing)? } {
+            // SAFETY: the trait's contract.
+            return unsafe { segments.attend(outputs, scratch) };
+        }
+        // SAFETY: as in `route`.
+        let call = &unsafe { scratch.biases.split(spec, call)? };
         if !call.just_routed {
             scratch.attend.packed.forget();
         }

@@ -52,11 +52,11 @@ impl RowFormat {
         self.keys(&rows[self.value..])
     }
 
-    /// Fills `row` with a row of `keys` and the value of `token`. Returns whether that token is unmasked.
+    /// Fills `row` with a row of `keys`, and the bias and the value of `token`. Returns whether that token is unmasked.
     #[inline(always)]
     pub fn gather(
         &self,
-        operands: &Operands,
+        (operands, scale): (&Operands, SplitScale),
         head: Head,
         (keys, key): (&Tensor, usize),
         token: usize,
@@ -65,7 +65,7 @@ impl RowFormat {
         let kept = operands.key_mask(head.batch).keeps(token);
         if kept {
             keys.read(head, key, &mut row[self.key()]);
-            row[self.bias()] = 0.0;
+            row[self.bias()] = operands.key_bias(head.batch).of(token) / scale.remainder;
             operands.v.read(head, token, &mut row[self.value()]);
         } else {
             self.mask(row);

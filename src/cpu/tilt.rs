@@ -19,7 +19,7 @@ pub(crate) const MAX_GROUP: usize = 128;
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
 pub(crate) struct Group {
     count: f32,
-    /// Of the anchor's softmax over the keys.
+    /// Of the anchor's softmax over the keys, plus their mean bias under it.
     entropy: f32,
     /// The variance over queries of a key's logit less the centroid's: its mean under that softmax, and its plain mean.
     weighted_spread: f32,
@@ -31,16 +31,6 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    pub const KEY: Self = Self {
-        count: 1.0,
-        entropy: 0.0,
-        weighted_spread: 0.0,
-        key_spread: 0.0,
-        value_spread: 0.0,
-        largest_key_spread: 0.0,
-        largest_value_spread: 0.0,
-    };
-
     /// About the square root of the keys' spread once that is large, and half of it while it is small.
     pub fn deviation(&self) -> f32 {
         (1.0 + self.key_spread).sqrt() - 1.0
@@ -67,17 +57,30 @@ impl Tilt {
         let (queries, scale) = (Sample::of_group(spec, operands, kv_head), spec.scale);
         let mean = queries.mean();
         Self {
-            kernels,
-            format: RowFormat::new(spec.shape().head_dim),
-            scale: SplitScale::new(scale),
             anchor: mean.map(|mean| mean * scale),
             variances: queries.mean_about(&mean, |offset| (offset * scale).powi(2)),
+            ..Self::by_biases_alone(kernels, spec)
         }
     }
 
     /// The mean spread of keys whose channels have these variances.
     pub fn spread_of(&self, variances: &Channels) -> f32 {
         variances.iter().zip(&self.variances).map(|(of_keys, of_queries)| of_keys * of_queries).sum()
+    }
+
+    /// For a tail that is not tilted, whose keys still count as their biases say.
+    pub fn by_biases_alone(kernels: &'static Kernels, spec: &Spec) -> Self {
+        let (format, scale) = (RowFormat::new(spec.shape().head_dim), SplitScale::new(spec.scale));
+        Self { kernels, format, scale, anchor: [0.0; MAX_HEAD_DIM], variances: [0.0; MAX_HEAD_DIM] }
+    }
+
+    /// One of `rows`, which are keys, as a group.
+    #[inline(always)]
+    pub fn key(&self, rows: &[f32], index: usize) -> Group {
+        let row = &rows[index * self.format.stride..];
+        let entropy =
+            if self.format.is_masked(row) { 0.0 } else { row[self.format.bias()] * self.scale.remainder };
+        Group { count: 1.0, entropy, ..Group::default() }
     }
 
     /// Writes the centroid of `rows`, which are keys or themselves the centroids of `parts`, and each row's weight in
@@ -134,7 +137,7 @@ impl Tilt {
 
     /// Writes a centroid whose bias turns its mass into the error that it would make.
     pub fn summarise_error(&self, rows: &[f32], centroid: &mut [f32]) {
-        let group = self.merge(rows, |_| Group::KEY, centroid, &mut [0.0; MAX_GROUP], true);
+        let group = self.merge(rows, |key| self.key(rows, key), centroid, &mut [0.0; MAX_GROUP], true);
         centroid[self.format.bias()] += group.log_spread() / self.scale.remainder;
     }
 
@@ -146,7 +149,7 @@ impl Tilt {
         parts: impl Fn(usize) -> Group,
         weights: &mut [f32],
     ) -> f32 {
-        let mut max = 0.0f32;
+        let mut max = f32::MIN;
         for (index, (row, logit)) in rows.chunks_exact(self.format.stride).zip(&mut *weights).enumerate() {
             // Counting from the first key keeps a large common part out of the rounding.
             let own = sum_about(&row[self.format.key()], first, &self.anchor, |offset| offset);

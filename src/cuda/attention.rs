@@ -3,6 +3,7 @@
 use std::f64::consts::LOG2_E;
 
 use super::device::Cuda;
+use super::items::Operand;
 use super::kernel::Kernel;
 use super::params::attention::{
     AttentionParams, BlockMask, ChosenRows, ListedTile, Partials, PatchAxis, Patches, Scale,
@@ -104,12 +105,13 @@ impl Attender {
         let packs_rows = !by_blocks && spec.pattern.is_none();
         let items = self.tiling.items(spec, routing.windows.as_ref());
         let (first_long_item, long_items) = self.tiling.long_items(spec);
+        let ([q, k, v], [out, lse]) = (call.segments.qkv(call)?, Tensor::of_outputs(outputs)?);
         Ok(AttentionParams {
-            q: Tensor::of_vectors("q", &call.q)?,
-            k: Tensor::of_vectors("k", &call.k)?,
-            v: Tensor::of_vectors("v", &call.v)?,
-            out: Tensor::of_vectors("the output", &outputs.o)?,
-            lse: outputs.lse.map(|lse| Tensor::of("lse", &lse)).transpose()?.unwrap_or_default(),
+            q,
+            k,
+            v,
+            out: call.segments.place(Operand::Out, out),
+            lse: call.segments.place(Operand::Lse, lse),
             heads: shape.heads as u32,
             heads_per_kv: shape.group() as u32,
             queries: shape.queries as u32,
@@ -122,7 +124,8 @@ impl Attender {
             tile_rows: self.tiling.rows as u32,
             long_items: long_items as u32,
             first_long_item: first_long_item as u32,
-            key_lengths: tables.key_lengths(),
+            query_lengths: call.segments.query_lengths,
+            key_lengths: tables.key_lengths(call),
             key_mask: KeyMask::of(call),
             verdicts: if self.loops.len() > 1 { routing.verdicts } else { 0 },
             is_bf16: (spec.dtype == DType::BF16).into(),
@@ -195,6 +198,7 @@ impl Attender {
             None => Default::default(),
         };
         let (tiles, text_tiles) = self.tiling.patch_tiles(spec, windows);
+        let (text_q, text_k) = (text_q.into(), text_k.into());
         Ok(Patches { rows, columns, text_q, text_k, tiles: tiles as u32, text_tiles: text_tiles as u32 })
     }
 }

@@ -2,9 +2,10 @@
 
 use super::attention::{Attender, AttenderScratch};
 use super::device::Cuda;
+use super::items::{ItemReader, Items, Stage};
 use super::merge::{merge, merge_kernel};
 use super::params::tensor::Tensor;
-use super::routing::{self, Job, Router, RouterScratch, is_plainly_dense};
+use super::routing::{self, Job, Router, RouterScratch};
 use super::tables::Tables;
 use crate::backend::{Backend, PlanIdentity, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
@@ -21,12 +22,14 @@ pub struct Prepared {
     dense: Option<(Spec, Attender)>,
     router: Router,
     tables: Tables,
+    reader: ItemReader,
 }
 
 pub struct Scratch {
     router: RouterScratch,
     attender: AttenderScratch,
     dense: Option<AttenderScratch>,
+    items: Items,
 }
 
 impl Device for Cuda {
@@ -69,11 +72,13 @@ impl Backend for Cuda {
             dense: dense.transpose()?,
             router: Router::new(self, spec)?,
             tables: Tables::new(self, spec)?,
+            reader: ItemReader::new(self, spec)?,
         })
     }
 
     fn scratch(&self, spec: &Spec, prepared: &Prepared) -> Result<Scratch> {
         Ok(Scratch {
+            items: Items::new(self, spec)?,
             router: prepared.router.scratch(self, spec)?,
             attender: prepared.attender.scratch(self, spec)?,
             dense: prepared
@@ -86,7 +91,10 @@ impl Backend for Cuda {
 
     fn scratch_bytes(scratch: &Scratch) -> usize {
         let dense = scratch.dense.as_ref().map_or(0, AttenderScratch::size_in_bytes);
-        scratch.router.size_in_bytes() + scratch.attender.size_in_bytes() + dense
+        scratch.router.size_in_bytes()
+            + scratch.attender.size_in_bytes()
+            + dense
+            + scratch.items.size_in_bytes()
     }
 
     unsafe fn route(
@@ -102,6 +110,9 @@ impl Backend for Cuda {
             Tensor::of_vectors(name, view)?;
         }
         let job = Job { device: self, spec, tables: &prepared.tables, call, routing };
+        // SAFETY: the caller's duties are the same.
+        let call = &unsafe { prepared.reader.read(&job, Stage::Routing { keep_order }, &mut scratch.items)? };
+        let job = Job { call, ..job };
         // SAFETY: the caller's duties are the same, and the alignment was checked above.
         unsafe { prepared.router.route(&job, keep_order, &mut scratch.router) }
     }
@@ -115,9 +126,12 @@ impl Backend for Cuda {
         outputs: &RawOutputs,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        let Prepared { attender, dense, router, tables } = prepared;
+        let Prepared { attender, dense, router, tables, reader } = prepared;
         let job = Job { device: self, spec, tables, call, routing };
-        let is_dense = call.just_routed && is_plainly_dense(spec, call.budget);
+        // SAFETY: the caller's duties are the same.
+        let call = &unsafe { reader.read(&job, Stage::Attending(outputs), &mut scratch.items)? };
+        let job = Job { call, ..job };
+        let is_dense = call.just_routed && job.is_plainly_dense();
         let (spec, attender, own) = match dense.as_ref().zip(scratch.dense.as_mut()) {
             Some(((spec, attender), own)) if is_dense => (spec, attender, own),
             _ => (spec, attender, &mut scratch.attender),
@@ -135,6 +149,7 @@ impl Backend for Cuda {
 
     fn check(&self, scratch: &mut Scratch) -> Result<()> {
         self.wait()?;
+        scratch.items.take_fault()?;
         scratch.router.take_fault()
     }
 

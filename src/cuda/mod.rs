@@ -6,6 +6,7 @@ mod backend;
 mod device;
 mod driver;
 mod gain;
+mod items;
 mod kernel;
 mod lent;
 mod loan;
@@ -19,6 +20,7 @@ mod tables;
 mod tiling;
 
 pub use device::Cuda;
+pub(crate) use items::SegmentTables;
 pub(crate) use kernel::Kernel;
 pub use lent::{Lent, LentMut};
 pub use loops::Loop;

@@ -3,6 +3,7 @@
 use super::device::Cuda;
 use super::params::token_order::TokenOrder;
 use crate::backend::RawRouting;
+use crate::call::Call;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::spec::Spec;
@@ -27,8 +28,8 @@ impl Tables {
     }
 
     /// u32 `[batch]`, or 0 if every item has all its keys.
-    pub fn key_lengths(&self) -> u64 {
-        self.key_lengths.address()
+    pub fn key_lengths(&self, call: &Call) -> u64 {
+        if call.limits.is_some() { call.segments.key_lengths } else { self.key_lengths.address() }
     }
 
     /// The orders of the queries and of the keys, whether fixed, by content or (with null tables) as given.

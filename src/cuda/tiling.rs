@@ -47,7 +47,8 @@ impl Tiling {
         match &spec.pattern {
             Some(Pattern::Frames(frames)) => tiling.list_frames(frames, shape.keys),
             Some(Pattern::Windows(windows)) if !windows.patch_text => tiling.list_text(spec),
-            None if !spec.method().selects_blocks() => tiling.allow_splits(spec),
+            // Every segment would need room for partial results, however short it is.
+            None if !spec.method().selects_blocks() && !spec.is_packed() => tiling.allow_splits(spec),
             _ => {}
         }
         tiling.listed.sort_by_key(|tile| Reverse(tile.keys + tile.shared));

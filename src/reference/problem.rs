@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use super::row::{Term, attend};
-use super::solution::Solution;
+use super::row::{Arithmetic, Term, attend};
+use super::solution::{RowFn, Solution};
 use super::tensor::Tensor;
 use crate::element::DType;
 use crate::error::{Error, Result};
+use crate::key_bias::PADDING_DEPTH;
+use crate::methods::method::Precision;
 use crate::plan::Attention;
 use crate::spec::{Settings, Spec};
 
@@ -20,6 +22,9 @@ pub struct Problem {
     pub(super) v: Tensor,
     pub(super) patch_text: Option<[Tensor; 2]>,
     key_mask: Option<Tensor>,
+    key_bias: Option<Tensor>,
+    /// For each batch item, among the keys that nothing but their bias could make padding.
+    largest_biases: Vec<f64>,
 }
 
 pub(super) fn expect_shape(tensor: &'static str, found: &Tensor, expected: [usize; 4]) -> Result<()> {
@@ -30,13 +35,27 @@ pub(super) fn expect_shape(tensor: &'static str, found: &Tensor, expected: [usiz
 }
 
 impl Problem {
-    /// Refuses what planning would refuse.
+    /// Refuses what planning would refuse. Each segment of packed sequences is a problem of its own.
     pub fn new(attention: &Attention, q: Tensor, k: Tensor, v: Tensor) -> Result<Self> {
         let Spec { settings, scale, .. } = Spec::new(attention.settings.clone(), DType::F32)?;
+        if settings.packed {
+            return Err(Error::incompatible("the reference takes packed sequences one segment at a time"));
+        }
         expect_shape("q", &q, settings.shape.query_shape())?;
         expect_shape("k", &k, settings.shape.key_shape())?;
         expect_shape("v", &v, settings.shape.key_shape())?;
-        Ok(Self { settings, scale: scale.into(), q, k, v, patch_text: None, key_mask: None })
+        let (scale, largest_biases) = (scale.into(), vec![0.0; settings.shape.batch]);
+        Ok(Self {
+            settings,
+            scale,
+            q,
+            k,
+            v,
+            patch_text: None,
+            key_mask: None,
+            key_bias: None,
+            largest_biases,
+        })
     }
 
     /// With the tensors of [`Inputs::patch_text`](crate::Inputs::patch_text).
@@ -46,9 +65,39 @@ impl Problem {
 
     /// With the mask of [`Inputs::key_mask`](crate::Inputs::key_mask).
     pub fn with_key_mask(self, mask: Tensor) -> Result<Self> {
+        self.expect_per_key("the key mask", &mask)?;
+        Ok(Self { key_mask: Some(mask), ..self }.with_largest_biases())
+    }
+
+    /// With the bias of [`Inputs::key_bias`](crate::Inputs::key_bias).
+    pub fn with_key_bias(self, bias: Tensor) -> Result<Self> {
+        self.expect_per_key("the key bias", &bias)?;
+        Ok(Self { key_bias: Some(bias), ..self }.with_largest_biases())
+    }
+
+    fn expect_per_key(&self, name: &'static str, tensor: &Tensor) -> Result<()> {
         let [batch, _, keys, _] = self.k.shape;
-        expect_shape("the key mask", &mask, [if mask.shape[0] == 1 { 1 } else { batch }, 1, 1, keys])?;
-        Ok(Self { key_mask: Some(mask), ..self })
+        expect_shape(name, tensor, [if tensor.shape[0] == 1 { 1 } else { batch }, 1, 1, keys])
+    }
+
+    fn with_largest_biases(self) -> Self {
+        let largest = |batch| {
+            let biases = (0..self.key_length(batch)).map(|key| self.given_bias(batch, key));
+            biases.filter(|&bias| bias > f64::NEG_INFINITY).reduce(f64::max).unwrap_or(0.0)
+        };
+        Self { largest_biases: (0..self.k.shape[0]).map(largest).collect(), ..self }
+    }
+
+    /// Rows are computed without the bias that all keys share, which even f64 could not add to a logit.
+    pub(super) fn solution<'a>(
+        &'a self,
+        precision: Precision,
+        rows_of: impl Fn(Arithmetic, usize, usize) -> RowFn<'a> + Sync + 'a,
+    ) -> Solution<'a> {
+        Solution::new(self.q.shape, precision, move |arithmetic, batch, head| {
+            let row = rows_of(arithmetic, batch, head);
+            Box::new(move |query, output| row(query, output).map(|lse| lse + self.largest_biases[batch]))
+        })
     }
 
     /// Every query against every key that is not padding, whatever the method.
@@ -62,7 +111,7 @@ impl Problem {
         allowed: impl Fn(usize, usize, usize, usize) -> bool + Send + Sync + 'a,
     ) -> Solution<'a> {
         let allowed = Arc::new(allowed);
-        Solution::new(self.q.shape, self.settings.method.precision, move |arithmetic, batch, head| {
+        self.solution(self.settings.method.precision, move |arithmetic, batch, head| {
             let allowed = allowed.clone();
             Box::new(move |query, output| {
                 let keys = (0..self.key_length(batch)).filter(|&key| allowed(batch, head, query, key));
@@ -76,8 +125,25 @@ impl Problem {
         self.settings.key_lengths.as_ref().map_or(self.k.shape[2], |lengths| lengths[batch])
     }
 
+    /// −∞ for a key that the mask hides.
+    fn given_bias(&self, batch: usize, key: usize) -> f64 {
+        let entry =
+            |tensor: &Option<Tensor>| tensor.as_ref().map(|it| it.row(batch % it.shape[0], 0, 0)[key]);
+        if entry(&self.key_mask) == Some(0.0) {
+            f64::NEG_INFINITY
+        } else {
+            entry(&self.key_bias).unwrap_or(0.0)
+        }
+    }
+
+    /// Less the largest, and −∞ for padding.
+    fn bias(&self, batch: usize, key: usize) -> f64 {
+        let bias = self.given_bias(batch, key) - self.largest_biases[batch];
+        if bias <= -f64::from(PADDING_DEPTH) { f64::NEG_INFINITY } else { bias }
+    }
+
     pub(super) fn is_masked(&self, batch: usize, key: usize) -> bool {
-        self.key_mask.as_ref().is_some_and(|mask| mask.row(batch % mask.shape[0], 0, 0)[key] == 0.0)
+        self.bias(batch, key) == f64::NEG_INFINITY
     }
 
     pub(super) fn kv_head(&self, head: usize) -> usize {
@@ -86,8 +152,7 @@ impl Problem {
 
     /// One key and value, as a query head sees them.
     pub(super) fn term(&self, batch: usize, head: usize, key: usize) -> Term<'_> {
-        let kv_head = self.kv_head(head);
-        let bias = if self.is_masked(batch, key) { f64::NEG_INFINITY } else { 0.0 };
+        let (kv_head, bias) = (self.kv_head(head), self.bias(batch, key));
         Term { key: self.k.row(batch, kv_head, key), value: self.v.row(batch, kv_head, key), bias }
     }
 

@@ -96,6 +96,12 @@ pub(super) fn unmasked<'a>(terms: &[Term<'a>]) -> Vec<Term<'a>> {
     terms.iter().copied().filter(|term| !term.is_masked()).collect()
 }
 
+/// The logarithm of the total weight that their biases give `terms`.
+pub(super) fn log_weight(terms: &[Term]) -> f64 {
+    let largest = terms.iter().map(|term| term.bias).fold(f64::MIN, f64::max);
+    largest + terms.iter().map(|term| (term.bias - largest).exp()).sum::<f64>().ln()
+}
+
 /// The first-order term of a tail: the last `terms` terms are centroids, and `matrix` is H over the number of keys.
 #[derive(Clone, Copy)]
 pub(super) struct FirstOrder<'a> {

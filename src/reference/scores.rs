@@ -1,7 +1,7 @@
 //! Block scores, and the check of a device's selection against them.
 
 use super::problem::Problem;
-use super::row::{Term, dot, mean, unmasked};
+use super::row::{Term, dot, log_weight, mean, unmasked};
 use super::solution::Mismatch;
 use super::tail::add_covariance;
 use super::tilt::{Anchor, TiltedGroup};
@@ -43,14 +43,17 @@ impl Ordered<'_> {
     fn logits(&self, run: usize) -> Vec<Vec<f64>> {
         let [queries, keys] = self.means(run);
         let row =
-            |query: &Vec<f64>| self.without_masked(run, keys.iter().map(|key| self.scale * dot(query, key)));
+            |query: &Vec<f64>| self.with_biases(run, keys.iter().map(|key| self.scale * dot(query, key)));
         queries.iter().map(row).collect()
     }
 
-    /// The logits of runs of keys, with −∞ for those that are all masked.
-    fn without_masked(&self, run: usize, logits: impl Iterator<Item = f64>) -> Vec<f64> {
-        let masked = self.keys.chunks(run).map(|terms| terms.iter().all(Term::is_masked));
-        logits.zip(masked).map(|(logit, masked)| if masked { f64::NEG_INFINITY } else { logit }).collect()
+    /// The logits of runs of keys, with the bias that gives each its keys' mean weight, or −∞ if all are masked.
+    fn with_biases(&self, run: usize, logits: impl Iterator<Item = f64>) -> Vec<f64> {
+        let biased = |(logit, live): (f64, Vec<Term>)| match live.len() {
+            0 => f64::NEG_INFINITY,
+            count => logit + (log_weight(&live) - (count as f64).ln()),
+        };
+        logits.zip(self.keys.chunks(run).map(unmasked)).map(biased).collect()
     }
 
     /// `[query block][key block]`, on the scale of logits.
@@ -116,7 +119,7 @@ impl Ordered<'_> {
         let temperature = if calibrate { (width / dim).sqrt() * ratios } else { 1.0 };
         let factor = self.scale * dim.sqrt() / (temperature * width.sqrt());
         let row = |query: &Vec<f64>| {
-            softmax(self.without_masked(self.block, band[1].iter().map(|key| factor * dot(query, key))))
+            softmax(self.with_biases(self.block, band[1].iter().map(|key| factor * dot(query, key))))
         };
         (ratios > 0.0).then(|| band[0].iter().map(row).collect())
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::row::{Arithmetic, Centroid, Term, mean, unmasked};
+use super::row::{Arithmetic, Centroid, Term, log_weight, mean, unmasked};
 use super::tilt::Anchor;
 
 /// Adds Σ weight·(key − centre)ᵀ·value over one group.
@@ -26,12 +26,19 @@ fn with_any_exponent(arithmetic: Arithmetic, value: f64) -> f64 {
     if unit.is_normal() { arithmetic.stored(value / unit) * unit } else { value }
 }
 
-fn plain_centroid(group: &[Term], dim: usize) -> Centroid {
-    Centroid {
-        key: mean(group.iter().map(|term| term.key), dim),
-        value: mean(group.iter().map(|term| term.value), dim),
-        bias: (group.len() as f64).ln(),
-    }
+/// Also each key's weight in the means, which is 1 where their biases are equal.
+fn plain_centroid(group: &[Term], dim: usize) -> (Centroid, Vec<f64>) {
+    let (bias, count) = (log_weight(group), group.len() as f64);
+    let weights: Vec<f64> = group.iter().map(|term| (term.bias - (bias - count.ln())).exp()).collect();
+    let blend = |of: &dyn Fn(&Term, usize) -> f64| -> Vec<f64> {
+        let sum = |channel| {
+            group.iter().zip(&weights).map(|(term, weight)| weight * of(term, channel)).sum::<f64>()
+        };
+        (0..dim).map(|channel| sum(channel) / count.max(1.0)).collect()
+    };
+    let (key, value) =
+        (blend(&|term, channel| term.key[channel]), blend(&|term, channel| term.value[channel]));
+    (Centroid { key, value, bias }, weights)
 }
 
 /// The keys of each node of the tree of `auto`, level after level from the leaves. `room` is the most keys there can be.
@@ -65,7 +72,7 @@ impl TailStatistics {
             let group = &group[..];
             let (centroid, weights) = match anchor.as_ref().map(|anchor| anchor.tilt(group)) {
                 Some(tilted) => (tilted.centroid, tilted.weights),
-                None => (plain_centroid(group, dim), vec![1.0; group.len()]),
+                None => plain_centroid(group, dim),
             };
             add_moment(&mut matrix, group, &centroid.key, &weights);
             centroids.push(centroid);

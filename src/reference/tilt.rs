@@ -78,7 +78,7 @@ impl Anchor {
             let centroid = Centroid { key: zeros.clone(), value: zeros, bias: f64::NEG_INFINITY };
             return TiltedGroup { centroid, weights: Vec::new(), log_spread: 0.0 };
         }
-        let logits: Vec<f64> = group.iter().map(|term| dot(&self.mean, term.key)).collect();
+        let logits: Vec<f64> = group.iter().map(|term| dot(&self.mean, term.key) + term.bias).collect();
         let max = logits.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let log_mass = max + logits.iter().map(|logit| (logit - max).exp()).sum::<f64>().ln();
         let shares: Vec<f64> = logits.iter().map(|logit| (logit - log_mass).exp()).collect();

@@ -34,7 +34,7 @@ impl Problem {
         };
         let precision =
             routing.precisions().into_iter().find(|&it| it != Precision::Full).unwrap_or(Precision::Full);
-        Ok(Solution::new(self.q.shape, precision, move |arithmetic, batch, head| {
+        Ok(self.solution(precision, move |arithmetic, batch, head| {
             let row = match &pairs {
                 Pairs::Blocks(mask) => self.block_rows(arithmetic, batch, head, routing, mask),
                 Pairs::Frames(grid, references) => {

@@ -13,6 +13,8 @@ pub trait TestDevice: Device {
     const CASES: u32;
     /// The largest head dimension in 8 bits.
     const INT8_DIM: usize;
+    /// Enough tokens for `auto` to try sparsity under an error budget, on one head of 16 channels.
+    const SPARSE_TOKENS: usize;
 
     /// The most precise type.
     fn dtype(&self) -> DType {
@@ -30,6 +32,7 @@ impl TestDevice for Cpu {
     const ALIGNMENT: usize = 1;
     const CASES: u32 = 60;
     const INT8_DIM: usize = 256;
+    const SPARSE_TOKENS: usize = 9216;
 }
 
 #[cfg(feature = "cuda")]
@@ -38,6 +41,7 @@ impl TestDevice for Cuda {
     const ALIGNMENT: usize = 8;
     const CASES: u32 = 24;
     const INT8_DIM: usize = 128;
+    const SPARSE_TOKENS: usize = 2304;
 }
 
 pub fn cpus() -> impl Iterator<Item = Cpu> {
@@ -192,6 +196,19 @@ impl<T: Element, D: TestDevice> Placed<T, D> {
     }
 }
 
+/// The limits of packed sequences on a device.
+pub struct Limits<D: Device>(Buffer<i32, D>);
+
+impl<D: Device> Limits<D> {
+    pub fn new(device: &D, limits: &[i32]) -> Self {
+        Self(Buffer::from_slice(device, limits).unwrap())
+    }
+
+    pub fn view(&self) -> View<'_, i32, D> {
+        self.0.view(Layout::bhsd([1, 1, 1, self.0.len()])).unwrap()
+    }
+}
+
 /// Everything that one call takes.
 #[derive(Clone)]
 pub struct Case {
@@ -204,6 +221,10 @@ pub struct Case {
     pub cache: Option<Tensor>,
     pub mask: Option<Tensor>,
     pub key_mask: Option<Tensor>,
+    /// The device receives it in f32.
+    pub key_bias: Option<Tensor>,
+    /// Of the queries and of the keys, for a packed plan.
+    pub limits: Option<[Vec<i32>; 2]>,
     /// In place of that of any method that the case is given.
     pub precision: Option<Precision>,
     pub rows: Option<Tensor>,
@@ -248,6 +269,8 @@ impl Case {
             cache: None,
             mask: None,
             key_mask: None,
+            key_bias: None,
+            limits: None,
             precision: None,
             rows: None,
             jitter: None,
@@ -295,6 +318,9 @@ impl Case {
         if let Some(mask) = &self.key_mask {
             problem = problem.with_key_mask(mask.clone()).unwrap();
         }
+        if let Some(bias) = &self.key_bias {
+            problem = problem.with_key_bias(map(bias, |_, bias| f64::from(bias as f32))).unwrap();
+        }
         match &self.patch_text {
             Some([q, k]) => problem.with_patch_text(self.rounded(q), self.rounded(k)),
             None => problem,
@@ -327,6 +353,13 @@ impl Case {
         outcome
     }
 
+    /// The relative L1 error of every 19th row of `o` against dense attention.
+    pub fn sampled_error(&self, o: &Tensor) -> f64 {
+        let rows = Vec::from_iter((0..self.q.shape()[2]).step_by(19));
+        let sampled = Self::of(self.dtype, gather(&self.q, &rows), self.k.clone(), self.v.clone());
+        Self { key_bias: self.key_bias.clone(), ..sampled }.problem().dense().relative_l1(&gather(o, &rows))
+    }
+
     /// Runs, and holds the result to dense attention.
     #[track_caller]
     pub fn verify_dense(&self, device: &impl TestDevice) -> Outcome {
@@ -339,17 +372,28 @@ impl Case {
         let plan = self.attention.plan::<T, D>(device)?;
         let place = |tensor, index: usize| Placed::<T, D>::new(device, tensor, self.storage[index]);
         let unwritten = |shape| Tensor::from_fn(shape, |_| f64::NAN);
-        let first = self.cache.clone().unwrap_or_else(|| unwritten(plan.shape().query_shape()));
+        let shape @ [batch, heads, queries, _] =
+            if self.limits.is_some() { self.q.shape() } else { plan.shape().query_shape() };
+        let first = self.cache.clone().unwrap_or_else(|| unwritten(shape));
         let (q, k, v, mut o) = (place(&self.q, 0), place(&self.k, 1), place(&self.v, 2), place(&first, 3));
-        let mut lse = Placed::<f32, D>::new(device, &unwritten(plan.shape().lse_shape()), self.storage[4]);
+        let mut lse = Placed::<f32, D>::new(device, &unwritten([batch, heads, queries, 1]), self.storage[4]);
         let patch_text = self.patch_text.as_ref().map(|[q, k]| [place(q, 1), place(k, 0)]);
         let (mask, rows) =
-            (integers(device, &self.mask, |x| x as u8), integers(device, &self.rows, |x| x as i64));
-        let key_mask = integers(device, &self.key_mask, |x| x as u8);
+            (on_device(device, &self.mask, |x| x as u8), on_device(device, &self.rows, |x| x as i64));
+        let key_mask = on_device(device, &self.key_mask, |x| x as u8);
+        let key_bias = on_device(device, &self.key_bias, |x| x as f32);
+        let limits =
+            self.limits.as_ref().map(|limits| limits.each_ref().map(|limits| Limits::new(device, limits)));
 
         let mut inputs = Inputs::new(q.view(), k.view(), v.view());
         if let Some((mask, layout)) = &key_mask {
             inputs = inputs.key_mask(mask.view(*layout)?);
+        }
+        if let Some((bias, layout)) = &key_bias {
+            inputs = inputs.key_bias(bias.view(*layout)?);
+        }
+        if let Some([queries, keys]) = &limits {
+            inputs = inputs.cu_seqlens(queries.view(), keys.view());
         }
         if let Some((mask, layout)) = &mask {
             inputs = inputs.mask(mask.view(*layout)?);
@@ -370,7 +414,7 @@ impl Case {
     }
 }
 
-fn integers<I: Scalar, D: Device>(
+fn on_device<I: Scalar, D: Device>(
     device: &D,
     tensor: &Option<Tensor>,
     cast: fn(f64) -> I,

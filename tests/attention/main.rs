@@ -23,12 +23,14 @@ mod cuda_tree;
 mod dfsattn;
 mod hard;
 mod int8;
+mod key_bias;
 mod key_mask;
 #[cfg(feature = "cuda")]
 mod lending;
 mod long;
 mod magnitudes;
 mod npa;
+mod packed;
 mod pisa;
 mod prism;
 mod promise;

@@ -7,6 +7,7 @@ use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::harness::*;
+use crate::packed::Packed;
 
 on_every_device!(
     dense_attention,
@@ -15,7 +16,8 @@ on_every_device!(
     tilted_tails,
     tile_masks,
     neighbourhoods,
-    chosen_rows
+    chosen_rows,
+    packed_sequences
 );
 
 /// The sizes that shrink when a case fails. Every other choice follows from `seed`.
@@ -33,6 +35,8 @@ struct Draw {
     block: usize,
     precision: Precision,
     masks_keys: bool,
+    biases_keys: bool,
+    is_packed: bool,
     seed: u64,
 }
 
@@ -66,6 +70,8 @@ fn for_random_draws<D: TestDevice>(seed: u64, test: impl Fn(Draw, &mut Random)) 
                 block,
                 precision,
                 masks_keys,
+                biases_keys: seed / 12 % 3 == 0,
+                is_packed: false,
                 seed,
             }
         });
@@ -82,7 +88,7 @@ fn for_random_draws<D: TestDevice>(seed: u64, test: impl Fn(Draw, &mut Random)) 
 }
 
 impl Draw {
-    /// Any two lengths, with strides of its own for each tensor, and sometimes padding, a key mask and a scale.
+    /// Any two lengths, with strides of its own for each tensor, and sometimes padding, a key mask, a bias and a scale.
     fn case(&self, random: &mut Random) -> Case {
         let shape = Shape::new([self.batch, self.kv_heads * self.group, self.queries, self.head_dim]);
         let mut case =
@@ -94,7 +100,7 @@ impl Draw {
                 gaps: [(); 3].map(|()| random.below(3)),
             };
         }
-        if random.below(3) == 0 {
+        if random.below(3) == 0 && !self.is_packed {
             let lengths: Vec<usize> = (0..self.batch).map(|_| random.below(self.keys + 1)).collect();
             let pad = |tensor| {
                 map(tensor, |[b, _, token, _], value| if token < lengths[b] { value } else { f64::NAN })
@@ -112,6 +118,19 @@ impl Draw {
                 |tensor| map(tensor, |[b, _, key, _], value| if keeps(b, key) { value } else { f64::NAN });
             (case.k, case.v) = (pad(&case.k), pad(&case.v));
             case.key_mask = Some(mask);
+        }
+        if self.biases_keys {
+            // Its own draws leave those of the other choices as they are.
+            let random = &mut Random(self.seed);
+            // Where the biases alone decide the weights, all rows round them alike. The 8-bit tolerance then rests on a single
+            // draw of that noise, which says too little of another.
+            let widest = if self.precision == Precision::Int8 { 0.5 } else { 3.0 };
+            let (shape, spread) =
+                ([[1, self.batch][random.below(2)], 1, 1, self.keys], [0.0, 1.0, widest][random.below(3)]);
+            let (padding, every) =
+                ([f64::NEG_INFINITY, f32::MIN.into(), -1e9, -1e4][random.below(4)], 2 + random.below(20));
+            let bias = |_| if random.below(every) == 0 { padding } else { spread * (random.normal() - 1.0) };
+            case.key_bias = Some(Tensor::from_fn(shape, bias));
         }
         case.precision = Some(self.precision);
         if random.below(3) == 0 {
@@ -293,5 +312,33 @@ fn chosen_rows<D: TestDevice>(device: &D) {
                 assert!(outcome.lse.row(b, h, row)[0].is_nan(), "the log-sum-exp of row {row} was written");
             }
         }
+    });
+}
+
+fn packed_sequences<D: TestDevice>(device: &D) {
+    for_random_draws::<D>(8, |draw, random| {
+        let case = Draw { batch: 1, is_packed: true, ..draw.clone() }.case(random);
+        let segments = 1 + random.below(4);
+        let limits = [draw.queries, draw.keys].map(|total| {
+            let mut limit =
+                |_| [0, total, random.below(total + 1), random.below(total + 1)][random.below(4)] as i32;
+            let mut limits: Vec<i32> = (0..=segments).map(&mut limit).collect();
+            limits.sort_unstable();
+            limits
+        });
+        let method = match random.below(8) {
+            0 => Method::pisa(0.5),
+            1 => Method::cluster(0.3),
+            2 => Method::dfsattn(0.5).with_order(Order::Given),
+            3 => Method::preset("prism", draw.head_dim, &MethodOptions::default())
+                .unwrap_or_else(|_| Method::dense()),
+            4 | 5 => Method::auto_at_density(0.3),
+            _ => Method::dense(),
+        };
+        let spare = [random.below(100), random.below(100)];
+        let mut packed = Packed::new(case, limits, spare);
+        packed.scale =
+            (random.below(3) == 0).then(|| (random.normal() / (draw.head_dim as f64).sqrt()) as f32);
+        packed.verify(device, &method.with_precision(draw.precision));
     });
 }

@@ -2,9 +2,10 @@
 
 use candle_core::{DType, Error, Result, Tensor};
 use dit_kernels::{Attention, Budget, RowPolicy};
-use dit_kernels_interop::{self as interop, Reuse, Routing, RowPicker, Rows};
+use dit_kernels_interop::{self as interop, Masking, Reuse, Routing, RowPicker, Rows};
 
 use crate::borrow::{engine, given, write};
+use crate::segments::Segments;
 
 /// Attention on `[batch, heads, tokens, head_dim]` tensors, as a description says.
 ///
@@ -29,6 +30,8 @@ pub struct Call<'a> {
     qkv: [&'a Tensor; 3],
     mask: Option<&'a Tensor>,
     key_mask: Option<&'a Tensor>,
+    key_bias: Option<&'a Tensor>,
+    segments: Option<Segments<'a>>,
     rows: Option<&'a Tensor>,
     row_scores: Option<&'a Tensor>,
     budget: Option<Budget>,
@@ -70,6 +73,8 @@ impl<'a> Call<'a> {
             qkv: [q, k, v],
             mask: None,
             key_mask: None,
+            key_bias: None,
+            segments: None,
             rows: None,
             row_scores: None,
             budget: None,
@@ -88,6 +93,18 @@ impl<'a> Call<'a> {
     /// For any method: u8 `[keys]` or `[batch or 1, keys]`, where 0 marks a key as padding.
     pub fn key_mask(self, mask: &'a Tensor) -> Self {
         Self { key_mask: Some(mask), ..self }
+    }
+
+    /// For any method: floats shaped like a key mask, or `[batch or 1, 1, 1, keys]`, which are added to the logits.
+    /// [`Inputs::key_bias`](dit_kernels::Inputs::key_bias) says which keys that makes padding.
+    pub fn key_bias(self, bias: &'a Tensor) -> Self {
+        Self { key_bias: Some(bias), ..self }
+    }
+
+    /// For a description by [`Segments::describe`]. q, k, v and the output are then `[all tokens, heads, head_dim]`,
+    /// and the log-sum-exp is `[heads, all tokens]`.
+    pub fn segments(self, segments: Segments<'a>) -> Self {
+        Self { segments: Some(segments), ..self }
     }
 
     /// For [`Method::rows`](crate::Method::rows) and [`Self::run_into`]: distinct indices (u32, i32 or i64) or a u8
@@ -123,15 +140,16 @@ impl<'a> Call<'a> {
 
     /// The output.
     pub fn run(self) -> Result<Tensor> {
-        let o = empty_like(self.qkv[0])?;
+        let o = self.empty_output()?;
         self.write(&o, None, Target::Fresh).map(|()| o)
     }
 
     /// The output, and each query's log-sum-exp: f32 `[batch, heads, queries]`.
     pub fn run_with_lse(self) -> Result<(Tensor, Tensor)> {
-        let o = empty_like(self.qkv[0])?;
+        let o = self.empty_output()?;
+        let shape = if let &[tokens, heads, _] = o.dims() { &[heads, tokens] } else { &o.dims()[..3] };
         // SAFETY: it is returned only after a call that wrote every row.
-        let lse = unsafe { Tensor::empty(&o.dims()[..3], DType::F32, o.device()) }?;
+        let lse = unsafe { Tensor::empty(shape, DType::F32, o.device()) }?;
         self.write(&o, Some(&lse), Target::Fresh).map(|()| (o, lse))
     }
 
@@ -155,8 +173,18 @@ impl<'a> Call<'a> {
         Ok(cache.output.insert(o).clone())
     }
 
+    fn empty_output(&self) -> Result<Tensor> {
+        let q = self.qkv[0];
+        match self.segments {
+            // SAFETY: callers hand it out only after a call that wrote every row.
+            Some(_) => unsafe { Tensor::empty(q.dims3()?, q.dtype(), q.device()) },
+            None => empty_like(q),
+        }
+    }
+
     fn write(self, o: &Tensor, lse: Option<&Tensor>, target: Target) -> Result<()> {
-        let Self { attention, qkv: [q, k, v], budget, jitter, routing, .. } = self;
+        let Self { attention, qkv: [q, k, v], budget, jitter, routing, segments, .. } = self;
+        let [query_limits, key_limits] = segments.map(Segments::arguments).unwrap_or_default();
         let named = |name, tensor: Option<&'a Tensor>| tensor.map(|tensor| (name, tensor));
         let inputs = [
             Some(("q", q)),
@@ -164,6 +192,9 @@ impl<'a> Call<'a> {
             Some(("v", v)),
             named("the block mask", self.mask),
             named("the key mask", self.key_mask),
+            named("the key bias", self.key_bias),
+            query_limits,
+            key_limits,
             named("the rows", self.rows),
             named("the row scores", self.row_scores),
             named("the patch text's q", self.patch_text.map(|[q, _]| q)),
@@ -171,7 +202,13 @@ impl<'a> Call<'a> {
         ];
         let (engine, stream) = engine(q.device())?;
         write(inputs, [Some(("the output", o)), lse.map(|lse| ("lse", lse))], |inputs, [o, lse]| {
-            let [q, k, v, mask, key_mask, rows, scores, text_q, text_k] = inputs;
+            let [q, k, v, mask, key_mask, key_bias, query_limits, key_limits, rows, scores, text_q, text_k] =
+                inputs;
+            let mut masking = Masking::default();
+            (masking.key_mask, masking.key_bias) = (key_mask, key_bias);
+            // SAFETY: `write` holds the locks of the tensors.
+            masking.segments =
+                segments.map(|it| unsafe { it.located([q, k, query_limits, key_limits]) }).transpose()?;
             let fresh_output = matches!(target, Target::Fresh);
             let picker = if let Target::Picked(picker) = target { Some(picker) } else { None };
             let call = interop::Call {
@@ -188,7 +225,7 @@ impl<'a> Call<'a> {
                 lse,
             };
             // SAFETY: `write` holds the locks of the tensors, and the stream is that of their device.
-            unsafe { engine.attend_with_key_mask(call, key_mask, stream) }.map_err(Error::wrap)
+            unsafe { engine.attend_with(call, masking, stream) }.map_err(Error::wrap)
         })
     }
 }

@@ -19,6 +19,7 @@ mod borrow;
 mod call;
 mod compressed;
 mod linear;
+mod segments;
 
 use candle_core::{Error, Result, Tensor};
 pub use dit_kernels;
@@ -31,6 +32,7 @@ use borrow::{given, read, write};
 pub use call::{Call, RowCache};
 pub use compressed::CompressedTensor;
 pub use linear::CompressedLinear;
+pub use segments::Segments;
 
 /// Attention on `[batch, heads, tokens, head_dim]` tensors with any strides, for methods that need no grid.
 pub fn attention(q: &Tensor, k: &Tensor, v: &Tensor, method: Method) -> Result<Tensor> {
@@ -42,6 +44,23 @@ pub fn attention(q: &Tensor, k: &Tensor, v: &Tensor, method: Method) -> Result<T
 pub fn flash_attn(q: &Tensor, k: &Tensor, v: &Tensor, softmax_scale: f32, method: Method) -> Result<Tensor> {
     let (q, k, v) = (q.transpose(1, 2)?, k.transpose(1, 2)?, v.transpose(1, 2)?);
     Call::new(&describe(&q, &k)?.method(method).scale(softmax_scale), &q, &k, &v).run()?.transpose(1, 2)
+}
+
+/// As `candle_flash_attn::flash_attn_varlen`, on `[all tokens, heads, head_dim]` tensors, with a method in place of `causal`.
+#[expect(clippy::too_many_arguments, reason = "they are those of the function that it replaces")]
+pub fn flash_attn_varlen(
+    q: &Tensor,
+    k: &Tensor,
+    v: &Tensor,
+    seqlens_q: &Tensor,
+    seqlens_k: &Tensor,
+    max_seqlen_q: usize,
+    max_seqlen_k: usize,
+    softmax_scale: f32,
+    method: Method,
+) -> Result<Tensor> {
+    let segments = Segments::new(seqlens_q, seqlens_k).max_seqlens(max_seqlen_q, max_seqlen_k);
+    Call::new(&segments.describe(q, k)?.method(method).scale(softmax_scale), q, k, v).segments(segments).run()
 }
 
 /// Dense attention between tensors of these shapes: a description to refine and give to [`Call::new`].
@@ -63,7 +82,7 @@ pub fn merge_into((o, lse): (&Tensor, &Tensor), (other_o, other_lse): (&Tensor, 
     })
 }
 
-/// Waits for the GPUs, and reports a bad index in a row list, which their kernels can only skip.
+/// Waits for the GPUs, and reports a bad row index or a bad limit of a segment, which only their kernels can see.
 pub fn check() -> Result<()> {
     Engine::all_shared().iter().try_for_each(|engine| engine.check()).map_err(Error::wrap)
 }

@@ -209,6 +209,19 @@ typedef struct DitkAttention {
   size_t reuse;
   // For any method: u8 `[keys]` or `[batch or 1, keys]` on the device, where 0 marks a key as padding.
   const struct DitkTensor *key_mask;
+  // For any method: f32, f16 or bf16, shaped like `key_mask`, which is added to every logit of each key.
+  // A key whose bias is minus infinity, or at least 4096 below the largest of its batch item, is padding.
+  const struct DitkTensor *key_bias;
+  // For packed sequences: i32 `[segments + 1]` on the device, the limits of the segments among the queries.
+  // `q`, `k`, `v` and `out` are then `[all tokens, heads, head_dim]`, and `lse` is `[heads, all tokens]`.
+  // On a GPU, bad limits fill `out` with NaN, and are reported by `ditk_engine_check`.
+  const struct DitkTensor *cu_seqlens_q;
+  // Their limits among the keys.
+  const struct DitkTensor *cu_seqlens_k;
+  // The most queries of one segment: by default all. Memory and the cached plan go by it, rounded up.
+  size_t max_seqlen_q;
+  // The most keys of one segment, likewise.
+  size_t max_seqlen_k;
 } DitkAttention;
 
 // The settings of a row picker.

@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 
 use dit_kernels::Budget;
-use dit_kernels_interop::{Call, Engine, Error, Result, Reuse, Rows, Stream};
+use dit_kernels_interop::{Call, Engine, Error, Masking, Result, Reuse, Rows, Segments, Stream, Tensor};
 
 use crate::engine::{DitkEngine, stream_for};
 use crate::kept::{DitkRouting, DitkRowPicker};
@@ -72,6 +72,19 @@ pub struct DitkAttention {
     pub reuse: usize,
     /// For any method: u8 `[keys]` or `[batch or 1, keys]` on the device, where 0 marks a key as padding.
     pub key_mask: *const DitkTensor,
+    /// For any method: f32, f16 or bf16, shaped like `key_mask`, which is added to every logit of each key.
+    /// A key whose bias is minus infinity, or at least 4096 below the largest of its batch item, is padding.
+    pub key_bias: *const DitkTensor,
+    /// For packed sequences: i32 `[segments + 1]` on the device, the limits of the segments among the queries.
+    /// `q`, `k`, `v` and `out` are then `[all tokens, heads, head_dim]`, and `lse` is `[heads, all tokens]`.
+    /// On a GPU, bad limits fill `out` with NaN, and are reported by `ditk_engine_check`.
+    pub cu_seqlens_q: *const DitkTensor,
+    /// Their limits among the keys.
+    pub cu_seqlens_k: *const DitkTensor,
+    /// The most queries of one segment: by default all. Memory and the cached plan go by it, rounded up.
+    pub max_seqlen_q: usize,
+    /// The most keys of one segment, likewise.
+    pub max_seqlen_k: usize,
 }
 
 // SAFETY: it starts with its size, holds only numbers and pointers, and ends with one as wide as any.
@@ -93,6 +106,22 @@ impl DitkAttention {
                 Err(Error::value(format_args!("reuse is {other}, expected DITK_REUSE_NOTHING or the like")))
             }
         }
+    }
+
+    unsafe fn masking(&self, [q, k, _]: &[Tensor; 3]) -> Result<Masking> {
+        let (mut masking, longest) =
+            (Masking::default(), [self.max_seqlen_q, self.max_seqlen_k].map(unless_zero));
+        // SAFETY: the caller vouches for every pointer that is not null, and for the tensors' memory.
+        unsafe {
+            masking.key_mask = optional("key_mask", self.key_mask)?;
+            masking.key_bias = optional("key_bias", self.key_bias)?;
+            if !self.cu_seqlens_q.is_null() || !self.cu_seqlens_k.is_null() || longest != [None; 2] {
+                let limits =
+                    [needed("cu_seqlens_q", self.cu_seqlens_q)?, needed("cu_seqlens_k", self.cu_seqlens_k)?];
+                masking.segments = Some(Segments::new([q, k], limits, longest)?);
+            }
+        }
+        Ok(masking)
     }
 
     unsafe fn run(&self, engine: &Engine, stream: Stream) -> Result<()> {
@@ -117,8 +146,13 @@ impl DitkAttention {
             layer.grid = unless_zero(self.grid);
             layer.text = [self.text_before, self.text_after];
             layer.key_lengths = list("key_lengths", self.key_lengths, self.key_length_count)?;
+            let masking = self.masking(&qkv)?;
+            let attention = match &masking.segments {
+                Some(segments) => layer.packed_attention(segments)?,
+                None => layer.attention(&qkv[0], &qkv[1])?,
+            };
             let call = Call {
-                attention: &layer.attention(&qkv[0], &qkv[1])?,
+                attention: &attention,
                 qkv,
                 mask: optional("block_mask", self.block_mask)?,
                 rows,
@@ -130,7 +164,7 @@ impl DitkAttention {
                 fresh_output: false,
                 lse: optional("lse", self.lse)?,
             };
-            engine.attend_with_key_mask(call, optional("key_mask", self.key_mask)?, stream)
+            engine.attend_with(call, masking, stream)
         }
     }
 }

@@ -5,6 +5,7 @@ use dit_kernels::{Attention, Budget, DType, Device, Dynamic, Inputs, Outputs};
 use crate::cache::Entry;
 use crate::error::{Error, Result};
 use crate::kept::{Routing, RowPicker};
+use crate::masking::Masking;
 use crate::tensor::{FLOATS, Role, Tensor};
 
 /// How much of a kept [`Routing`] a call uses again.
@@ -110,13 +111,13 @@ impl Call<'_> {
     /// from each other and from the inputs.
     pub(crate) unsafe fn run<D: Device>(
         mut self,
-        key_mask: Option<Tensor>,
+        masking: &Masking,
         device: &D,
         entry: &mut Entry<D>,
     ) -> Result<()> {
         let mut rows = self.rows.take();
         // SAFETY: the caller's duties are the same.
-        let result = unsafe { self.run_on_rows(rows.as_mut(), key_mask, device, entry) };
+        let result = unsafe { self.run_on_rows(rows.as_mut(), masking, device, entry) };
         if let (Err(_), Some(Rows::Picked(picker, _))) = (&result, rows) {
             // It may have counted rows as refreshed that were never written.
             picker.reset();
@@ -127,7 +128,7 @@ impl Call<'_> {
     unsafe fn run_on_rows<D: Device>(
         self,
         rows: Option<&mut Rows>,
-        key_mask: Option<Tensor>,
+        masking: &Masking,
         device: &D,
         entry: &mut Entry<D>,
     ) -> Result<()> {
@@ -140,12 +141,10 @@ impl Call<'_> {
 
         let [q, k, v] = self.qkv.each_ref().map(|tensor| read(tensor, Role::Tokens));
         let q = q?;
-        let mut inputs = Inputs::new(q, k?, v?);
+        // SAFETY: the caller vouches for these tensors too.
+        let mut inputs = unsafe { masking.add_to(Inputs::new(q, k?, v?)) }?;
         if let Some(mask) = &self.mask {
             inputs = inputs.mask(read(mask.expect_dtype(&[DType::U8])?, Role::BlockMask)?.typed()?);
-        }
-        if let Some(mask) = &key_mask {
-            inputs = inputs.key_mask(read(mask.expect_dtype(&[DType::U8])?, Role::PerKey)?.typed()?);
         }
         if let Some([q, k]) = &self.patch_text {
             inputs = inputs.patch_text(read(q, Role::Tokens)?, read(k, Role::Tokens)?);

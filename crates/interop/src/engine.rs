@@ -10,6 +10,7 @@ use dit_kernels::{Cuda, cudarc::driver};
 use crate::attend::Call;
 use crate::cache::PlanCache;
 use crate::error::{Error, Result};
+use crate::masking::Masking;
 use crate::pool::Pool;
 use crate::stream::{Lane, Stream};
 use crate::tensor::{FLOATS, Place, Role, Tensor};
@@ -114,7 +115,18 @@ impl Engine {
         key_mask: Option<Tensor>,
         stream: Stream,
     ) -> Result<()> {
-        self.check_tensors(call.inputs().chain(&key_mask), [&call.o].into_iter().chain(&call.lse))?;
+        // SAFETY: the caller's duties are the same.
+        unsafe { self.attend_with(call, Masking { key_mask, ..Masking::default() }, stream) }
+    }
+
+    /// As [`Self::attend`], with padding, a bias or packed sequences.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::attend`].
+    pub unsafe fn attend_with(&self, mut call: Call<'_>, masking: Masking, stream: Stream) -> Result<()> {
+        masking.reshape(&mut call)?;
+        self.check_tensors(call.inputs().chain(masking.tensors()), [&call.o].into_iter().chain(&call.lse))?;
         let dtype = call.check()?;
         // SAFETY: the caller vouches for the stream.
         let capturing = unsafe { self.is_capturing(stream) };
@@ -123,7 +135,7 @@ impl Engine {
             with_cache!(self, |cache| {
                 let mut entry = cache.take(call.attention, dtype, lane, capturing)?;
                 // SAFETY: the caller vouches for the memory, whose places and overlaps were checked above.
-                let result = unsafe { call.run(key_mask, &cache.device, &mut entry) };
+                let result = unsafe { call.run(&masking, &cache.device, &mut entry) };
                 cache.put_back(entry);
                 result
             })
@@ -214,7 +226,7 @@ impl Engine {
         }
     }
 
-    /// Waits for the device, and reports a fault that only a GPU's kernels could see: a bad index in a row list.
+    /// Waits for the device, and reports a fault that only a GPU's kernels could see: a bad row index or limit.
     pub fn check(&self) -> Result<()> {
         #[cfg(feature = "cuda")]
         if let Plans::Cuda(cache) = &self.plans {

@@ -1,8 +1,9 @@
 //! A layer's description in plain values, as another language gives it.
 
-use dit_kernels::{Attention, Grid, Method, MethodOptions, Order};
+use dit_kernels::{Attention, Grid, Method, MethodOptions, Order, Shape};
 
 use crate::error::{Error, Result};
+use crate::masking::Segments;
 use crate::tensor::{Tensor, attention_shape};
 
 /// Everything about a call that its tensors do not say. [`Attention`] explains the fields.
@@ -40,7 +41,16 @@ impl Layer {
 
     /// The description of attention from these queries to these keys.
     pub fn attention(&self, q: &Tensor, k: &Tensor) -> Result<Attention> {
-        let (shape, [before, after]) = (attention_shape(q, k)?, self.text);
+        self.of_shape(attention_shape(q, k)?)
+    }
+
+    /// The description of attention within each of these segments.
+    pub fn packed_attention(&self, segments: &Segments) -> Result<Attention> {
+        self.of_shape(segments.shape()).map(Attention::packed)
+    }
+
+    fn of_shape(&self, shape: Shape) -> Result<Attention> {
+        let [before, after] = self.text;
         let mut attention = Attention::new(shape).method(self.method(shape.head_dim)?).text(before, after);
         if let Some(scale) = self.scale {
             attention = attention.scale(scale);

@@ -45,6 +45,7 @@ pub(crate) enum Role {
     BlockMask,
     PerRow,
     PerKey,
+    Limits,
     /// Nothing: the elements lie in row-major order with no gaps.
     Flat,
 }
@@ -82,8 +83,13 @@ impl Tensor {
         Err(Error::value(format_args!("{name} has {rank} axes, expected at most 4")))
     }
 
-    pub(crate) fn dtype(&self) -> DType {
+    /// The element type.
+    pub fn dtype(&self) -> DType {
         self.dtype
+    }
+
+    pub(crate) fn address(&self) -> u64 {
+        self.address
     }
 
     /// Whose memory it is in.
@@ -93,6 +99,26 @@ impl Tensor {
 
     fn shape(&self) -> Vec<usize> {
         self.axes[..self.rank].iter().map(|&(len, _)| len).collect()
+    }
+
+    /// A tensor of packed sequences, as a batch of one.
+    pub(crate) fn packed(&self, role: Role) -> Result<Self> {
+        let ([a, b, c, _], one) = (self.axes, (1, 0));
+        let expected = match (role, self.rank) {
+            (Role::Tokens, 3) => return Ok(Self { rank: 4, axes: [one, b, a, c], ..*self }),
+            (Role::LogSumExp, 2) => return Ok(Self { rank: 3, axes: [one, a, b, one], ..*self }),
+            (Role::Tokens, _) => "[all tokens, heads, head_dim]",
+            _ => "[heads, all tokens]",
+        };
+        let (name, shape) = (self.name, self.shape());
+        Err(Error::value(format_args!(
+            "{name} has shape {shape:?}, expected {expected} for packed sequences"
+        )))
+    }
+
+    /// The entries of a list of limits, of which there is at least one.
+    pub(crate) fn limit_count(&self) -> Result<usize> {
+        Ok(self.expect_dtype(&[DType::I32])?.layout(Role::Limits)?.shape()[3])
     }
 
     pub(crate) fn expect_dtype(&self, expected: &[DType]) -> Result<&Self> {
@@ -148,6 +174,7 @@ impl Tensor {
             (Role::Tokens | Role::BlockMask | Role::PerKey, 4) | (Role::LogSumExp, 3) => [a, b, c, d],
             (Role::BlockMask, 2) => [one, one, a, b],
             (Role::PerRow | Role::PerKey, 1) => [one, one, one, a],
+            (Role::Limits, 1) if a.0 > 0 => [one, one, one, a],
             (Role::PerKey, 2) => [a, one, one, b],
             (Role::PerRow, 3) => [a, b, one, c],
             (Role::Flat, _) if self.is_contiguous() => [one, one, one, (self.span_len(), 1)],
@@ -158,6 +185,7 @@ impl Tensor {
                     Role::BlockMask => "[query blocks, key blocks], alone or after [batch or 1, heads or 1]",
                     Role::PerRow => "one axis, alone or after [batch or 1, heads or 1]",
                     Role::PerKey => "[keys], [batch or 1, keys] or [batch or 1, 1, 1, keys]",
+                    Role::Limits => "[segments + 1]",
                     Role::Flat => "it to be contiguous",
                 };
                 let (name, shape) = (self.name, self.shape());

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use dit_kernels_interop::{Call, Engine, Place, Reuse, Rows, Stream, default_threads};
+use dit_kernels::DType;
+use dit_kernels_interop::{
+    Call, Engine, Masking, Place, Reuse, Rows, Segments, Stream, Tensor, default_threads,
+};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -48,6 +51,26 @@ fn reuse_named(name: &str) -> PyResult<Reuse> {
     }
 }
 
+/// A key mask that holds floats is a bias.
+fn masking(lent: &Lent, [q, k, _]: &[Tensor; 3], longest: [Option<usize>; 2]) -> PyResult<Masking> {
+    let mut masking = Masking::default();
+    match lent.optional("key_mask")? {
+        Some(bias) if matches!(bias.dtype(), DType::F32 | DType::F16 | DType::BF16) => {
+            masking.key_bias = Some(bias)
+        }
+        mask => masking.key_mask = mask,
+    }
+    masking.segments = match [lent.optional("cu_seqlens_q")?, lent.optional("cu_seqlens_k")?] {
+        [None, None] if longest == [None; 2] => None,
+        [Some(of_queries), Some(of_keys)] => {
+            // SAFETY: `lent` keeps the memory allocated.
+            Some(unsafe { Segments::new([q, k], [of_queries, of_keys], longest) }.map_err(raise)?)
+        }
+        _ => return Err(PyValueError::new_err("packed sequences need both cu_seqlens_q and cu_seqlens_k")),
+    };
+    Ok(masking)
+}
+
 #[pyfunction]
 pub(crate) fn attend(
     layer: &Layer,
@@ -69,10 +92,15 @@ pub(crate) fn attend(
         Rows::from_options(lent.optional("rows")?, picker, lent.optional("row_scores")?).map_err(raise)?;
     let patch_text = lent.optional("patch_q")?.map(|q| lent.input("patch_k").map(|k| [q, k])).transpose()?;
     let (mut layer, limits) = (layer.0.clone(), &layer.1);
+    let masking = masking(&lent, &qkv, limits.max_seqlens)?;
     layer.chosen_rows = rows.is_some();
     layer.options.patch_text = patch_text.map(|_| true);
+    let attention = match &masking.segments {
+        Some(segments) => layer.packed_attention(segments),
+        None => layer.attention(&qkv[0], &qkv[1]),
+    };
     let call = Call {
-        attention: &limits.on(layer.attention(&qkv[0], &qkv[1]).map_err(raise)?),
+        attention: &limits.on(attention.map_err(raise)?),
         qkv,
         mask: lent.optional("block_mask")?,
         rows,
@@ -84,12 +112,10 @@ pub(crate) fn attend(
         fresh_output,
         lse: lent.optional_output("lse")?,
     };
-    let (key_mask, allocate) = (lent.optional("key_mask")?, loan.allocate.map(Bound::unbind));
+    let allocate = loan.allocate.map(Bound::unbind);
     // SAFETY: `lent` keeps the memory allocated during the call. After it, a GPU's memory is reused only in the
     // order of this stream, which is the framework's. A loan's allocator gives new, idle memory beside `q`.
-    jitter.py().detach(|| unsafe {
-        allocating_with(allocate, || engine.attend_with_key_mask(call, key_mask, stream))
-    })
+    jitter.py().detach(|| unsafe { allocating_with(allocate, || engine.attend_with(call, masking, stream)) })
 }
 
 #[pyfunction]
@@ -101,7 +127,7 @@ pub(crate) fn merge(py: Python, loan: Loan) -> PyResult<()> {
     py.detach(|| unsafe { engine.merge(into, other, stream) }).map_err(raise)
 }
 
-/// Waits for the GPUs, and reports a bad index in a row list, which their kernels can only skip.
+/// Waits for the GPUs, and reports a bad row index or a bad limit of a segment, which only their kernels can see.
 #[pyfunction]
 pub(crate) fn check(py: Python) -> PyResult<()> {
     py.detach(|| Engine::all_shared().iter().try_for_each(|engine| engine.check())).map_err(raise)

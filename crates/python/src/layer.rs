@@ -16,6 +16,8 @@ pub(crate) struct Layer(pub interop::Layer, pub Limits);
 #[derive(Default)]
 pub(crate) struct Limits {
     only_if_faster: bool,
+    /// The most queries and keys in one segment of packed sequences.
+    pub max_seqlens: [Option<usize>; 2],
 }
 
 impl Limits {
@@ -74,6 +76,8 @@ fn set(layer: &mut interop::Layer, limits: &mut Limits, name: &str, value: &Boun
         "grid" => layer.grid = given.read("(frames, height, width)")?,
         "text_before" => layer.text[0] = given.read(COUNT)?.unwrap_or(0),
         "text_after" => layer.text[1] = given.read(COUNT)?.unwrap_or(0),
+        "max_seqlen_q" => limits.max_seqlens[0] = given.read(COUNT)?,
+        "max_seqlen_k" => limits.max_seqlens[1] = given.read(COUNT)?,
         "key_lengths" => layer.key_lengths = given.read(COUNTS)?,
         "only_if_faster" => limits.only_if_faster = given.read("True or False")?.unwrap_or(false),
         _ => return Err(PyTypeError::new_err(format!("got an unexpected keyword argument '{name}'"))),

@@ -40,7 +40,7 @@ def outcome(function, arguments, keywords):
         (None, (*each(lambda x: x.view(2, 2, 2, 70, 16)), KEYS[:, None]), {}),
         ("causal", (Q, K, V, None, 0.0, True), {}),
         ("dropout", (Q, K, V), {"dropout_p": 0.5}),
-        ("additive", (Q, K, V, KEYS.float()), {}),
+        (None, (Q, K, V, KEYS.float()), {}),
         (None, (Q, K, V, KEYS & KEYS.mT), {}),
         ("between queries", (Q, K, V, torch.ones(70, 70, dtype=torch.bool).tril()), {}),
         ("between queries or heads", (*each(lambda x: x[:, 0]), KEYS[:, 0]), {}),
@@ -137,7 +137,7 @@ def test_padding_as_lengths_in_a_tensor_and_in_numpy():
     assert_close(attention(Q, K, V, KEYS, key_lengths=lengths), pytorchs(Q, K, V, mask & KEYS))
     assert_close(attention(*each(torch.Tensor.numpy), KEYS.numpy()), pytorchs(Q, K, V, KEYS).numpy())
     for error, cause, options in [
-        (NotImplementedError, "an additive mask", {"attn_mask": KEYS.float()}),
+        (NotImplementedError, "neither bool nor floating", {"attn_mask": KEYS.int()}),
         (NotImplementedError, "differs between queries", {"attn_mask": KEYS & KEYS.mT}),
         (ValueError, r"attn_mask has shape \[2, 1, 1, 9\]", {"attn_mask": KEYS[..., :9]}),
         (ValueError, "lengths from 0 to 70", {"key_lengths": lengths + 1}),

@@ -68,12 +68,13 @@ private:
     DEVICE void load_stage(int source, uint32_t count) {
         const KeyList list(p, work, source);
         const GlobalRows keys(list.keys, list.key_stride), values(list.values, list.value_stride);
+        const bool has_biases = source == kCentroids || biases_of(p.key_mask, work.batch);
 #pragma unroll 1
         for (uint32_t done = 0; done < count; done += kKeys) {
             const auto rows = shared.stage.rows(shared.stage.first_tile() + done / kKeys * shared.stage.kTileBytes);
             shared.slots[ring.slot].keys.fetch(keys, rows.of_pass, p.head_dim);
             // Such tiles come only in a biased stage.
-            const bool is_slow = source == kCentroids || count - done < kKeys;
+            const bool is_slow = has_biases || count - done < kKeys;
             if (is_slow) reinterpret_cast<float*>(shared.biases[ring.slot])[own_thread()] = shared.stage.bias_of(done + own_thread());
             ring.publish_and_take_next(is_slow ? kSlowRound : kPlainRound);
             shared.slots[ring.slot].values.fetch(values, rows.of_pass, p.head_dim);
@@ -121,7 +122,7 @@ struct Rows {
 
     DEVICE Rows(const AttentionParams& p, Shared& shared, uint32_t warpgroup) : p(p), shared(shared), warpgroup(warpgroup), softmax(p.scale) {
         const Work& work = assignment.work;
-        const Tensor& q = work.is_patch_text ? p.patches.text_q : p.q;
+        const ItemTensor& q = work.is_patch_text ? p.patches.text_q : p.q;
         load_queries(queries, 2 * p.head_dim, [&](int half) {
             const uint32_t row = assignment.query_rows[own_row(half)];
             return row == kNone ? nullptr : row_of<uint32_t>(q, work.batch, work.head, row);

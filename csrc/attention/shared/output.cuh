@@ -49,6 +49,8 @@ private:
     template <class Staging, class Round>
     DEVICE void store_final(Staging& staging, Round round) const {
         const Work& work = assignment.work;
+        float* first_lse = row_of<float>(p.lse, work.batch, work.head, 0);
+        const float lacking = shared_bias(p.key_mask, work.batch);
         __syncwarp();
         for_rows<kSlabs>([&](int slab, int half) {
             const uint32_t first_row = (first_slab + slab) * 16 + 8 * half, token = assignment.query_rows[first_row + lane() / 4];
@@ -57,7 +59,7 @@ private:
                 staging.put_pair(first_row, group, round(pair[0], pair[1]));
             });
             if (p.lse.data && token != kNone && lane() % 4 == 0) {
-                *row_of<float>(p.lse, work.batch, work.head, token) = lse[slab][half];
+                first_lse[uint64_t(token) * (p.lse.token_stride / sizeof(float))] = lse[slab][half] + lacking;
             }
         });
         sync_warpgroup();

@@ -2,10 +2,15 @@
 #pragma once
 
 #include "../../common/params/attention.h"
+#include "../../common/tokens.cuh"
 #include "../../common/warp.cuh"
 
 // Fewer keys would not repay a block's start and its partial result.
 constexpr uint32_t kLeastKeysPerPart = 512;
+
+DEVICE uint32_t query_length(const AttentionParams& p, uint32_t batch) {
+    return p.query_lengths ? p.query_lengths[batch] : p.queries;
+}
 
 DEVICE uint32_t key_length(const AttentionParams& p, uint32_t batch) {
     return p.key_lengths ? p.key_lengths[batch] : p.keys;
@@ -16,7 +21,7 @@ struct Split {
     uint32_t rows, tiles, parts;
 
     DEVICE Split(const AttentionParams& p, uint32_t batch, uint32_t head) {
-        rows = p.chosen.list ? min(p.chosen.counts[batch * p.heads + head], p.queries) : p.queries;
+        rows = p.chosen.list ? min(p.chosen.counts[batch * p.heads + head], p.queries) : query_length(p, batch);
         tiles = max(divide_up(rows, p.tile_rows), 1u);
         parts = max(min(p.partials.split_tiles / tiles, key_length(p, batch) / kLeastKeysPerPart), 1u);
     }

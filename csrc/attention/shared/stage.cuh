@@ -22,32 +22,35 @@ struct KeyList {
     uint32_t key_stride, value_stride;
 
     DEVICE KeyList(const AttentionParams& p, const Work& work, int source) {
-        const auto read = [&](const Tensor& k, uint32_t first_key, const Tensor& v, uint32_t first_value) {
-            keys = row_of<char>(k, work.batch, work.kv_head, first_key);
-            values = row_of<char>(v, work.batch, work.kv_head, first_value);
-            key_stride = k.token_stride;
-            value_stride = v.token_stride;
-        };
         first = first_token = 0;
         if (source == kTokens) {
-            read(p.k, 0, p.v, 0);
+            read(work, p.k, 0, p.v, 0);
             first = work.first_position;
             count = max(work.end_position, first) - first;
         } else if (source == kCentroids) {
-            read(p.tail.keys, 0, p.tail.values, 0);
+            read(work, p.tail.keys, 0, p.tail.values, 0);
             count = work.has_tail ? work.mask.blocks : 0;
         } else {
             const bool after = source == kPatchTextAfter;
             const uint32_t token = after ? p.keys - p.text_after : 0, length = after ? p.text_after : p.text_before;
-            read(p.patches.text_k, work.patch_text + (after ? p.text_before : 0), p.v, token);
+            read(work, p.patches.text_k, work.patch_text + (after ? p.text_before : 0), p.v, token);
             first_token = token;
             count = min(length, max(work.key_length, token) - token);
         }
     }
+
+private:
+    template <class AnyTensor>
+    DEVICE void read(const Work& work, const AnyTensor& k, uint32_t first_key, const AnyTensor& v, uint32_t first_value) {
+        keys = row_of<char>(k, work.batch, work.kv_head, first_key);
+        values = row_of<char>(v, work.batch, work.kv_head, first_value);
+        key_stride = k.token_stride;
+        value_stride = v.token_stride;
+    }
 };
 
 // A plain stage holds whole tiles of ordinary keys. A biased one holds half as many, each with a term to add
-// to its score: a centroid's weight, or −∞ for the places that fill up a last tile.
+// to its score: a key's bias, a centroid's weight, or −∞ for the places that fill up a last tile.
 template <int kKeys>
 struct alignas(16) Stage {
     static constexpr uint32_t kPlainKeys = 2048, kBiasedKeys = kPlainKeys / 2;
@@ -93,12 +96,13 @@ struct alignas(16) Stage {
         uint32_t count = plain ? plain : min(left, kBiasedKeys), taken = count;
 
         fill(p, work, cursor.source, first, count);
-        if (p.key_mask.live && (!plain || has_masked(p, work, count))) {
+        const float* biases = biases_of(p.key_mask, work.batch);
+        if (p.key_mask.live && (!plain || biases || has_masked(p, work, count))) {
             plain = 0, taken = min(count, kBiasedKeys);
             count = drop_masked(p, work, list.first_token, taken, compactor);
             if (count == 0) return {0, taken, false};
         }
-        if (!plain) hide_spare_places(count);
+        if (!plain) write_biases(count, biases, list.first_token, p.scale.nat);
         return {count, taken, plain != 0};
     }
 
@@ -152,10 +156,12 @@ private:
         return left;
     }
 
-    DEVICE void hide_spare_places(uint32_t count) {
+    // With `biases`, the warpgroup has met since the rows were listed.
+    DEVICE void write_biases(uint32_t count, const float* biases, uint32_t first_token, float nat) {
 #pragma unroll 1
         for (uint32_t index = fresh_thread(); index < divide_up(count, kKeys) * kKeys; index += kThreads) {
-            entries[kBiasedKeys + index] = __float_as_uint(index < count ? 0 : minus_infinity());
+            const float bias = biases ? biases[first_token + entries[entry_of(index)]] * nat : 0;
+            entries[kBiasedKeys + index] = __float_as_uint(index < count ? bias : minus_infinity());
         }
     }
 

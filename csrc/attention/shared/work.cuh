@@ -4,7 +4,6 @@
 // block's rectangle, and a slot leads to a token, through the order.
 #pragma once
 
-#include "../../common/tokens.cuh"
 #include "split.cuh"
 #include "tile.cuh"
 
@@ -226,7 +225,7 @@ private:
     }
 
     DEVICE void take_masked(const AttentionParams& p, uint32_t tile) {
-        queries = Rectangle::run(0, p.queries);
+        queries = Rectangle::run(0, query_length(p, batch));
         first_row = tile * p.tile_rows;
         const uint32_t shift = p.mask.block_log2;
         const uint64_t row = head_start(p, batch, head, p.mask.query_blocks) + (first_row >> shift);

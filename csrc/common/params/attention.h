@@ -1,6 +1,7 @@
 // Parameters of the attention kernels. A null pointer or a count of zero turns its feature off.
 #pragma once
 
+#include "item_tensor.h"
 #include "key_mask.h"
 #include "quantised.h"
 #include "tensor.h"
@@ -57,7 +58,7 @@ struct PatchAxis {
 struct Patches {
     struct PatchAxis rows, columns;
     // Each patch's own text queries and keys, if it has them.
-    struct Tensor text_q, text_k;
+    struct ItemTensor text_q, text_k;
     // A patch's work items: `tiles` in all, of which the first `text_tiles` hold its own text queries.
     uint32_t tiles, text_tiles;
 };
@@ -89,14 +90,15 @@ struct TileQueue {
 };
 
 struct AttentionParams {
-    struct Tensor q, k, v, out, lse;
+    struct ItemTensor q, k, v, out, lse;
     uint32_t heads, heads_per_kv, queries, keys, head_dim, text_before, text_after;
     // The thread blocks for each head, and the rows that one of them takes.
     uint32_t items, tile_rows;
     // So many of a head's items see every key, counted round from this one.
     uint32_t long_items, first_long_item;
     struct TileQueue queue;
-    // [batch]
+    // [batch] each
+    DEVICE_PTR(const uint32_t) query_lengths;
     DEVICE_PTR(const uint32_t) key_lengths;
     struct KeyMask key_mask;
     // [batch, kv_heads] of `Profile`, with a tail or in 8 bits.

@@ -13,8 +13,10 @@ struct MaskTarget {
     DEVICE_PTR(uint32_t) bits;
     // [batch]
     DEVICE_PTR(const struct BlockSpan) keys;
+    // [batch], or null if every item has all its queries. Rows past an item's last keep nothing.
+    DEVICE_PTR(const uint32_t) query_lengths;
     struct BlockSpan queries;
-    uint32_t heads, words;
+    uint32_t heads, words, block;
 };
 
 struct StoreMaskParams {

@@ -110,7 +110,7 @@ KERNEL(kThreads) choose_blocks(const __grid_constant__ AutoParams p) {
     if (blockIdx.x == first_strip && threadIdx.x == 0) p.verdicts[head.batch] = decision.verdict;
 
     // Goes on counting ties along the warp's row, and writes it to `mask` unless that is null.
-    const uint32_t columns = slot < layer.queries ? head.keys.count : 0;
+    const uint32_t columns = slot < head.query_slots ? head.keys.count : 0;
     const auto scan_row = [&](uint32_t& ties, uint32_t* mask) {
         constexpr int kAtOnce = 4;
 #pragma unroll 1
@@ -147,7 +147,7 @@ KERNEL(kThreads) choose_blocks(const __grid_constant__ AutoParams p) {
     ties = __reduce_add_sync(kAllLanes, (lane() < leader ? ties_in_row[lane()] : 0) + (lane() < kWarps ? earlier_ties[lane()] : 0));
     const uint64_t row = uint64_t(head.index) * divide_up(layer.queries, kBlock) + slot / kBlock;
     scan_row(ties, p.mask + row * p.mask_words);
-    write_cut(p, head, slot, threshold.rank + 1, p.cuts + row * p.cut_words);
+    if (slot < head.query_slots) write_cut(p, head, slot, threshold.rank + 1, p.cuts + row * p.cut_words);
 }
 
 // The routing of dense attention at full precision. The grid is [heads, blocks that share a head].

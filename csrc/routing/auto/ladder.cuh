@@ -54,21 +54,22 @@ struct Blocks {
 
 // One query head.
 struct Head {
-    uint32_t index, batch, own, kv_head, length;
+    uint32_t index, batch, own, kv_head, length, query_slots;
     Blocks queries, keys;
 
     DEVICE Head(const AutoParams& p, uint32_t index) : Head(p, p.pack.layer, index) {}
 
     // Where the ranks of the block of queries that holds a slot start.
-    DEVICE uint64_t row_at(uint32_t slot) const { return (uint64_t(index) * queries.count + (slot >> query_block_log2)) * pitch; }
+    DEVICE uint64_t row_at(uint32_t slot) const { return (uint64_t(index) * rows + (slot >> query_block_log2)) * pitch; }
 
 private:
-    uint32_t query_block_log2, pitch;
+    uint32_t query_block_log2, rows, pitch;
 
     DEVICE Head(const AutoParams& p, const Layer& layer, uint32_t index)
         : index(index), batch(index / layer.heads), own(index % layer.heads), kv_head(index / (layer.heads / layer.kv_heads)),
-          length(key_length(layer, batch)), queries(layer.queries, query_body(layer), p.query_block_log2),
-          keys(length, key_body(layer, batch), 6), query_block_log2(p.query_block_log2), pitch(divide_up(layer.keys, kBlock * kNodeBlocks) * kNodeBlocks) {}
+          length(key_length(layer, batch)), query_slots(query_length(layer, batch)), queries(query_slots, query_body(layer, batch), p.query_block_log2),
+          keys(length, key_body(layer, batch), 6), query_block_log2(p.query_block_log2),
+          rows((layer.queries + (1 << query_block_log2) - 1) >> query_block_log2), pitch(divide_up(layer.keys, kBlock * kNodeBlocks) * kNodeBlocks) {}
 };
 
 // Keeps the pairs above `rank`, and the first `ties` of those that have it.

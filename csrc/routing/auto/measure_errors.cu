@@ -85,7 +85,7 @@ KERNEL(32 * (kRungs + 1), 3) measure_errors(const __grid_constant__ AutoParams p
     const bool has_tail = rung < kRungs - 1, is_in_bytes = rung == kRungs;
     Output own(layer);
     if (head.length > 0 && (is_in_bytes || is_measured(p, rung))) {
-        const uint16_t* ranks = p.ranks + head.row_at(probe_slot(p.pack, probe));
+        const uint16_t* ranks = p.ranks + head.row_at(probe_slot(p.pack, head.batch, probe));
         const uint32_t lowest = has_tail ? p.lowest_ranks[head.batch * kRungs + rung] : 0;
         const uint32_t blocks = divide_up(layer.keys, kBlock), in_bytes = p.allows_int8 ? divide_up(head.length, byte_record_slots(head.length)) : 0;
         const Span tail = {first_tail_record(p, rung), first_tail_record(p, rung + 1)};

@@ -13,7 +13,7 @@ constexpr float kNoLogit = -1e38f;
 DEVICE uint32_t slabs_of(const Layer& layer) { return divide_up(layer.head_dim, kSlab); }
 
 // The slot of one of a head's probes.
-DEVICE uint32_t probe_slot(const PackParams& p, uint32_t probe) { return sampled({0, p.layer.queries}, p.probes.count, probe); }
+DEVICE uint32_t probe_slot(const PackParams& p, uint32_t batch, uint32_t probe) { return sampled({0, query_length(p.layer, batch)}, p.probes.count, probe); }
 
 // A slab of one probe's normalised output over some keys. A record is a partial for each slab.
 struct alignas(16) Partial {
@@ -50,7 +50,7 @@ struct ProbePair {
     DEVICE ProbePair(const PackParams& p, const Probes& to, uint32_t head, uint32_t group) {
         const uint32_t* order = tokens_of(p.query_order, head / p.layer.heads, head % p.layer.heads);
         repeat<2>([&](int half) {
-            const uint32_t probe = group * kProbeRows + 8 * half + lane() / 4, slot = probe_slot(p, probe);
+            const uint32_t probe = group * kProbeRows + 8 * half + lane() / 4, slot = probe_slot(p, head / p.layer.heads, probe);
             tokens[half] = order ? order[slot] : slot;
             partials[half] = Partial::first_of(p.layer, to, head, probe);
         });

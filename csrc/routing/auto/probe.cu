@@ -25,7 +25,7 @@ DEVICE void probe_tail(const AutoParams& p, const Head& head, uint32_t group, ui
     // A bit for each of the lane's 16 centroids, or for each four of them.
     uint32_t seen[2];
     repeat<2>([&](int half) {
-        const NodeCut node(p, head, probe_slot(p.pack, group * kProbeRows + 8 * half + lane() / 4), first_node + lane() % 4, lowest);
+        const NodeCut node(p, head, probe_slot(p.pack, head.batch, group * kProbeRows + 8 * half + lane() / 4), first_node + lane() % 4, lowest);
         const uint32_t own = node.is_closed == is_of_blocks ? node.dropped : 0, of_tile = __shfl_sync(kAllLanes, own, index % 4, 4);
         seen[half] = is_of_blocks ? own : of_tile >> lane() % 4 * 4;
     });

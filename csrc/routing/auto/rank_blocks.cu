@@ -48,7 +48,7 @@ class Strip {
     Shared& shared;
     const uint32_t dim = layer.head_dim, runs = divide_up(layer.queries, kLeaf), strips = divide_up(runs, kRows);
     const Head head = {p, blockIdx.x / strips};
-    const uint32_t first_run = blockIdx.x % strips * kRows, leaves = divide_up(head.length, kLeaf), side = warp() / 4;
+    const uint32_t live_runs = divide_up(head.query_slots, kLeaf), first_run = blockIdx.x % strips * kRows, leaves = divide_up(head.length, kLeaf), side = warp() / 4;
     const uint64_t first_leaf = uint64_t(head.kv_head) * p.pack.summary.centroids, first_block = first_leaf + p.pack.summary.first_block_centroid;
     // A lane has this mean of the strip and the next, against all four centroids of one block in each 16.
     const uint32_t own_run = warp() % 4 * 16 + lane() / 4 * 2;
@@ -61,8 +61,11 @@ public:
     DEVICE Strip(const AutoParams& p, Shared& shared) : p(p), shared(shared) {}
 
     DEVICE void run() {
+        if (first_run >= live_runs) {
+            return repeat<kRanks / kThreads>([&](int i) { p.strip_histograms[uint64_t(blockIdx.x) * kRanks + i * kThreads + threadIdx.x] = 0; });
+        }
         repeat<2>([&](int half) {
-            const uint32_t* mean = pooled.queries + (uint64_t(head.index) * runs + min(first_run + own_run + half, runs - 1)) * (dim / 2);
+            const uint32_t* mean = pooled.queries + (uint64_t(head.index) * runs + min(first_run + own_run + half, live_runs - 1)) * (dim / 2);
             // Past the head dimension, the centroids are zeros.
             repeat<kWidth / 8>([&](int i) { queries[i / 2].pairs[i % 2 * 2 + half] = mean[min(4 * i, dim / 2 - 4) + lane() % 4]; });
         });
@@ -85,9 +88,9 @@ private:
         const uint32_t tokens = layer.queries, *order = tokens_of(p.pack.query_order, head.batch, head.own);
         uint32_t places[kOwned];
         repeat<kOwned>([&](int i) {
-            const uint32_t slot = first_run * kLeaf + i * kThreads + threadIdx.x, clamped = min(slot, tokens - 1);
+            const uint32_t slot = first_run * kLeaf + i * kThreads + threadIdx.x, clamped = min(slot, head.query_slots - 1);
             const float logit = pooled.own_logits[uint64_t(head.index) * tokens + clamped];
-            own_keys[i].logit = slot < tokens ? logit * kLog2E : minus_infinity();
+            own_keys[i].logit = slot < head.query_slots ? logit * kLog2E : minus_infinity();
             places[i] = order ? order[clamped] : clamped;
         });
         const uint32_t* key_slots = pooled.key_slots + uint64_t(head.kv_head) * tokens;
@@ -171,14 +174,14 @@ private:
     DEVICE void rank() {
         // A mean past the last query has no share of anything.
         float totals[2];
-        repeat<2>([&](int half) { totals[half] = first_run + own_run + half < runs ? total_of(own_run + half) : -minus_infinity(); });
+        repeat<2>([&](int half) { totals[half] = first_run + own_run + half < live_runs ? total_of(own_run + half) : -minus_infinity(); });
         uint32_t own_errors[kOwned];
         repeat<kOwned>([&](int i) {
             const float error = share_of(own_keys[i].logit, total_of((i * kThreads + threadIdx.x) / kLeaf)) * own_keys[i].spread;
             own_errors[i] = __float_as_uint(error * error);
         });
         const uint32_t shift = p.query_block_log2, slot = (first_run + own_run) * kLeaf;
-        const bool is_tall = shift > 6, writes = slot % (1 << shift) == 0 && slot < layer.queries;
+        const bool is_tall = shift > 6, writes = slot % (1 << shift) == 0 && slot < head.query_slots;
         const auto note_own_keys = [&](uint32_t index) {
             repeat<kOwned>([&](int i) {
                 uint32_t* row = shared.tiles[index % 2].own_errors[(i * kThreads + threadIdx.x) >> shift];

@@ -25,7 +25,7 @@ struct Sequence {
         batch = within / heads;
         head = within % heads;
         tokens = is_keys ? layer.keys : layer.queries;
-        body = is_keys ? key_body(layer, batch) : query_body(layer);
+        body = is_keys ? key_body(layer, batch) : query_body(layer, batch);
         order = (is_keys ? p.key_order : p.query_order) + uint64_t(within) * tokens;
         const uint64_t first = (is_keys ? uint64_t(of_queries) * layer.queries : 0) + uint64_t(within) * tokens;
         features = reinterpret_cast<uint4*>(p.features + first * kFeatures);

@@ -38,10 +38,10 @@ struct Group {
 
     DEVICE bool is_own_live() const { return live >> own_row() & 1; }
 
-    // Shares become the softmax of the anchor's logits.
-    DEVICE void tilt(const Channels& anchor, const Channels& first_key) {
+    // Shares become the softmax of the anchor's logits. `bias` is that of the lane's own row, less the first key's.
+    DEVICE void tilt(const Channels& anchor, const Channels& first_key, float bias) {
         // Counting from the first key keeps a large common part out of the rounding.
-        const float logit = sum_by_row([&](int row) { return anchor.dot(keys.less(row, first_key)); });
+        const float logit = bias + sum_by_row([&](int row) { return anchor.dot(keys.less(row, first_key)); });
         float top[1] = {warp_peak(__float_as_uint(is_own_live() && logit > 0 ? logit : 0))};
         exchange.max(top, warps);
         const float weight = is_own_live() ? fast_exp2((logit - top[0]) * kLog2E) : 0;
@@ -51,6 +51,13 @@ struct Group {
         if (count == 0) return;
         share = __fdividef(weight, sums[0]);
         entropy = natural_log(sums[0]) - __fdividef(sums[1], sums[0]);
+    }
+
+    // A centroid's logit has the mean of its keys' biases, which is kept with the entropy.
+    DEVICE void add_biases(float own) {
+        float mean[1] = {warp_sum(share * own) / 2};
+        exchange.sum(mean, warps);
+        entropy += mean[0];
     }
 
     // Summing offsets from the first row makes the mean of equal rows exact, and their spread 0.

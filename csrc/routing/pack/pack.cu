@@ -40,25 +40,38 @@ DEVICE Channels plain_mean(const Rows& rows, uint32_t count, uint32_t run, Excha
     return Channels::of([&](int i) { return sum.at[i] / max(count, 1u); });
 }
 
+// The logarithm of the mean weight that their biases give those rows. `own` is that of the lane's row, or −∞.
+DEVICE float pooled_bias(float own, uint32_t count, uint32_t run, Exchange& exchange) {
+    float top[1] = {own};
+    repeat<4>([&](int i) { top[0] = fmaxf(top[0], __shfl_xor_sync(kAllLanes, top[0], 1 << i)); });
+    exchange.max(top, run / 16);
+    // Every row is in two lanes.
+    float sum[1] = {warp_sum(fast_exp2((own - top[0]) * kLog2E)) / 2};
+    exchange.sum(sum, run / 16);
+    return top[0] + natural_log(__fdividef(sum[0], count));
+}
+
 // `head` counts through the batch, here and below.
 DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot, Exchange& exchange) {
     const Layer& layer = p.layer;
     const uint32_t batch = head / layer.heads, own = first_slot + own_row(), dim = layer.head_dim;
+    const uint32_t slots = layer.query_lengths ? layer.query_lengths[batch] : p.query_slots;
+    if (first_slot / kBlockSlots * kBlockSlots >= slots) return;
     const uint32_t* order = tokens_of(p.query_order, batch, head % layer.heads);
-    const uint32_t live = __ballot_sync(kAllLanes, own < p.query_slots), token = order && own < p.query_slots ? order[own] : own;
+    const uint32_t live = __ballot_sync(kAllLanes, own < slots), token = order && own < slots ? order[own] : own;
     const RowSource source = {row_of<char>(layer.q, batch, head % layer.heads, 0), layer.q.token_stride, token, live};
     if (p.pooled.queries) {
         const uint32_t run = p.pooled.run, start = first_slot & ~(run - 1);
-        const Channels mean = plain_mean(Rows(source, dim), min(p.query_slots - start, run), run, exchange);
+        const Channels mean = plain_mean(Rows(source, dim), min(slots - start, run), run, exchange);
         const uint64_t row = uint64_t(head) * divide_up(p.query_slots, run) + start / run;
-        if (first_slot == start && start < p.query_slots) store_pooled(p, mean, 0, p.pooled.queries, nullptr, row);
+        if (first_slot == start && start < slots) store_pooled(p, mean, 0, p.pooled.queries, nullptr, row);
     }
-    const bool quantises = kQuantises && p.quantised.queries, stores = lane() < 16 && own < p.query_slots;
+    const bool quantises = kQuantises && p.quantised.queries, stores = lane() < 16 && own < slots;
     if (!quantises && !p.pooled.own_logits) return;
 
     const uint32_t kv_head = head / (layer.heads / layer.kv_heads);
     const Profile& profile = Profile::of(p.profiles, kv_head);
-    const bool has_key = p.pooled.own_logits && own < p.query_slots && token < key_length(layer, batch) && is_live(layer.key_mask, batch, token);
+    const bool has_key = p.pooled.own_logits && own < slots && token < key_length(layer, batch) && is_live(layer.key_mask, batch, token);
     const RowPair rows(source, dim);
     const RowPair keys({row_of<char>(layer.k, batch, kv_head % layer.kv_heads, 0), layer.k.token_stride, token, __ballot_sync(kAllLanes, has_key)}, dim);
     float offsets[2] = {}, logits[2] = {};
@@ -71,7 +84,9 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
     });
     const float offset = of_own_row({row_sum(offsets[0]), row_sum(offsets[1])}), logit = of_own_row({row_sum(logits[0]), row_sum(logits[1])});
     if (p.pooled.own_logits && stores) {
-        p.pooled.own_logits[uint64_t(head) * p.query_slots + own] = has_key ? layer.scale * (logit - offset) : minus_infinity();
+        const float* biases = biases_of(layer.key_mask, batch);
+        const float bias = has_key && biases ? biases[token] : 0;
+        p.pooled.own_logits[uint64_t(head) * p.query_slots + own] = has_key ? layer.scale * (logit - offset) + bias : minus_infinity();
     }
     if (!quantises) return;
 
@@ -95,6 +110,7 @@ class KeyPass {
     const uint32_t* order = tokens_of(p.key_order, batch, head % layer.kv_heads);
     const char* first_key = row_of<char>(layer.k, batch, head % layer.kv_heads, 0);
     const char* first_value = row_of<char>(layer.v, batch, head % layer.kv_heads, 0);
+    const float* biases = biases_of(layer.key_mask, batch);
     const Profile& profile = Profile::of(p.profiles, head);
     Moment moment = {shared.keys, shared.values};
     // Blocks that only sum another slab of the moment leave all else to the first.
@@ -131,15 +147,16 @@ private:
         for (uint32_t task = blockIdx.y * kWarps + own_warp; task < blocks.size() * served * groups; task += gridDim.y * kWarps) {
             const uint32_t block = blocks.start + task / (served * groups);
             const ProbeTile<T> tile(p, p.probes, head * served + task / groups % served, task % groups);
-            uint32_t tokens[2] = {token_in(block * kBlock + 2 * lane()), token_in(block * kBlock + 2 * lane() + 1)}, live[2];
+            uint32_t tokens[2] = {token_in(block * kBlock + 2 * lane()), token_in(block * kBlock + 2 * lane() + 1)};
             const bool is_live[2] = {tokens[0] != kPadding, tokens[1] != kPadding};
-            repeat<2>([&](int i) { live[i] = __ballot_sync(kAllLanes, is_live[i]) >> lane() % 4 * 8; });
+            float own[2];
+            repeat<2>([&](int i) { own[i] = is_live[i] ? bias_of(tokens[i]) * kLog2E : minus_infinity(); });
             if (!replace_dead_rows(tokens, is_live)) {
                 tile.store_nothing(block);
                 continue;
             }
             tile.attend({first_key, layer.k.token_stride, tokens}, {first_value, layer.v.token_stride, tokens}, block,
-                        [&](int, int i) { return live[i % 2] >> i / 2 & 1 ? 0 : minus_infinity(); });
+                        [&](int, int i) { return __shfl_sync(kAllLanes, own[i % 2], lane() % 4 * 8 + i / 2); });
         }
     }
 
@@ -166,6 +183,8 @@ private:
         const uint32_t token = order ? order[slot] : slot;
         return is_live(layer.key_mask, batch, token) ? token : kPadding;
     }
+
+    DEVICE float bias_of(uint32_t token) const { return biases && token != kPadding ? biases[token] : 0; }
 
     // Of the aligned `size` slots around the warp's: the live ones, and the token in the first of those.
     struct Members {
@@ -200,12 +219,13 @@ private:
             const uint32_t run = p.pooled.run, count = members(first_slot, run, token).count;
             const Channels mean = plain_mean(Rows(keys, dim), count, run, shared.exchange);
             const uint64_t row = uint64_t(head) * divide_up(layer.keys, run) + first_slot / run;
-            if (stores_row(first_slot, run)) store_pooled(p, mean, count ? 0 : minus_infinity(), p.pooled.keys, p.pooled.bias, row);
+            const float bias = biases ? pooled_bias(token == kPadding ? minus_infinity() : biases[token], count, run, shared.exchange) : 0;
+            if (stores_row(first_slot, run)) store_pooled(p, mean, count ? bias : minus_infinity(), p.pooled.keys, p.pooled.bias, row);
         }
         if (kQuantises && p.quantised.tiles) {
             const uint32_t index = first_slot / Tile::kSlots;
             Tile* tile = index * Tile::kSlots < p.key_slots ? tile_of(p.quantised, head, index) : nullptr;
-            quantise_tile<true>(p, keys, values, 0, profile, shared.exchange, tile);
+            quantise_tile<true>(p, keys, values, bias_of(token), profile, shared.exchange, tile);
         }
         return __popc(live);
     }
@@ -222,7 +242,8 @@ private:
         const Channels anchor = Channels::of([&](int i) { return mean_query.at[i] * layer.scale; });
 
         Group group(keys, values, shared.exchange, live, found.count, size / 16);
-        if (p.summary.tilted) group.tilt(anchor, key);
+        if (p.summary.tilted || biases) group.tilt(p.summary.tilted ? anchor : Channels{}, key, bias_of(token) - bias_of(found.first));
+        if (biases) group.add_biases(bias_of(token));
         group.find_means(key, value);
         const float value_spread = p.summary.tilted ? group.find_spreads(Channels::load(profile.query_variance)) : 0;
         if (p.summary.moments) moment.add(group, profile);

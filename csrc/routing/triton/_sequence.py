@@ -15,6 +15,8 @@ class Sequence(NamedTuple):
     """The types of one argument, whose values are in src/cuda/routing/sequence.rs. Strides are in bytes."""
 
     data: str = "*i8"
+    # Where each item of packed sequences starts, or null.
+    offsets: str = "*i64"
     batch_stride: str = "i64"
     head_stride: str = "i64"
     token_stride: str = "u32"
@@ -51,7 +53,8 @@ def read_centred(
     tokens = tl.load(order + slots, live & (sequence.order.to(tl.int64) != 0), slots)
     flags = sequence.live + item * sequence.live_batch_stride + tokens
     live &= tl.load(flags, live & (sequence.live.to(tl.int64) != 0), 1) != 0
-    first = sequence.data + item * sequence.batch_stride + own * sequence.head_stride
+    offset = tl.load(sequence.offsets + item, sequence.offsets.to(tl.int64) != 0, item * sequence.batch_stride)
+    first = sequence.data + offset + own * sequence.head_stride
     starts = first + tokens.to(tl.int64) * sequence.token_stride.to(tl.int64)
     starts = tl.multiple_of(starts.to(tl.pointer_type(ELEMENT)), 16)
     inside = live[:, None] & (channels < sequence.octets * 8)[None, :]

@@ -185,7 +185,7 @@ impl Attend<'_> {
         unsafe {
             self.o.write(head, token, row);
             if let Some(tensor) = &self.lse {
-                tensor.write(head, token, &[lse]);
+                tensor.write(head, token, &[lse + self.operands.bias_level(head.batch).largest]);
             }
         }
     }

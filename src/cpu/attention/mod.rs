@@ -1,6 +1,7 @@
 //! Packing heads, and the loop that attends to them.
 
 pub(super) mod attend;
+pub(super) mod biases;
 pub(super) mod merge;
 pub(super) mod pack;
 pub(super) mod packed;

@@ -41,7 +41,7 @@ impl Packer<'_> {
         strip: fn(&mut W) -> &mut [f32],
     ) {
         let (spec, packing) = (self.routes.spec, self.packing);
-        if spec.tilts() || packing.quantises {
+        if spec.tail_group().is_some() || packing.quantises {
             share(workers, (first_head..).zip(&mut *heads), |worker, (kv_head, packed)| {
                 self.sample(kv_head, packed, strip(worker))
             });
@@ -146,8 +146,11 @@ impl Packer<'_> {
     /// The statistics that come from samples of the head.
     fn sample(&self, kv_head: usize, packed: &mut PackedHead, spare: &mut [f32]) {
         let (spec, head) = (self.routes.spec, self.head(kv_head));
-        packed.tilt = (spec.tilts() && self.has_tail(kv_head))
-            .then(|| Tilt::new(self.kernels, spec, self.operands, head));
+        packed.tilt = match self.has_tail(kv_head) {
+            true if spec.tilts() => Some(Tilt::new(self.kernels, spec, self.operands, head)),
+            true => self.operands.key_bias(head.batch).0.map(|_| Tilt::by_biases_alone(self.kernels, spec)),
+            false => None,
+        };
         let Some(quantised) = packed.quantised.as_mut().filter(|_| self.quantises(kv_head)) else { return };
         // A block that every query drops may hold anything.
         let drops = spec.method().selects_blocks() && spec.tail_group().is_none();
@@ -196,7 +199,7 @@ impl Packer<'_> {
     /// Packs a row of `keys` with the value of `token`, and returns its fate.
     #[inline(always)]
     fn gather_row(&self, head: Head, key: (&Tensor, usize), token: usize, row: &mut [f32]) -> u8 {
-        if self.packing.format.gather(self.operands, head, key, token, row) {
+        if self.packing.format.gather((self.operands, self.packing.scale), head, key, token, row) {
             fate::USUAL
         } else {
             fate::MASKED

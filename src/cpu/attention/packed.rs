@@ -12,6 +12,7 @@ use crate::cpu::tilt::{Group, Tilt};
 use crate::error::Result;
 use crate::methods::auto::Tree;
 use crate::methods::method::{Precision, Tail};
+use crate::shape::Shape;
 use crate::spec::{Pattern, Spec};
 
 /// Rows packed by one task. It is fixed, so that sums over tasks do not depend on the number of threads.
@@ -39,7 +40,7 @@ pub(crate) struct Packing {
 
 impl Packing {
     pub fn new(spec: &Spec) -> Self {
-        let shape = spec.shape();
+        let shape = Shape { keys: spec.key_room, ..spec.shape() };
         let extras = match (spec.tail_group(), &spec.pattern) {
             _ if spec.method().tail == Tail::Tree => Tree::new(shape.keys, 0).capacity(),
             (Some(group), _) => shape.keys.div_ceil(group),

@@ -32,7 +32,7 @@ impl Packer<'_> {
         for ((rows, weights), centroid) in parts.zip(centroids.chunks_exact_mut(format.stride)) {
             if let Some(tilt) = tilt {
                 let leaf = groups.next();
-                let summary = tilt.merge(rows, |_| Group::KEY, centroid, weights, leaf.is_some());
+                let summary = tilt.merge(rows, |key| tilt.key(rows, key), centroid, weights, leaf.is_some());
                 leaf.into_iter().for_each(|leaf| *leaf = summary);
                 continue;
             }

@@ -1,7 +1,7 @@
 //! The means of runs of queries and keys, from which blocks are scored.
 
 use crate::cpu::aligned::Aligned;
-use crate::cpu::host::{Head, KeyMask, Operands};
+use crate::cpu::host::{Head, KeyBias, KeyMask, Operands};
 use crate::cpu::routes::Routes;
 use crate::cpu::row_format::{RowFormat, SplitScale};
 use crate::cpu::simd::{Kernels, MAX_LANES};
@@ -90,6 +90,9 @@ impl Pooled {
         let (shape, format) = (spec.shape(), RowFormat::new(spec.shape().head_dim));
         let weighs_covariance = matches!(spec.method().selection, Selection::TopK(Score::Covariance, _));
         let weighs_error = matches!(spec.method().selection, Selection::TopK(Score::TailError, _));
+        // What a unit of the scores is worth in nats.
+        let is_prism = matches!(spec.method().selection, Selection::Prism(_));
+        let unit = if is_prism { 1.0 } else { SplitScale::new(spec.scale).remainder };
         let sides = [(Side::Queries, &mut self.queries), (Side::Keys, &mut self.keys)];
         let tasks = sides.into_iter().zip(self.head_lens).flat_map(|((side, means), head_len)| {
             means.chunks_mut(head_len).enumerate().flat_map(move |(head, means)| {
@@ -107,7 +110,10 @@ impl Pooled {
                     (&operands.k, routes.keys(index), head, spec.key_length(head.batch))
                 }
             };
-            let mask = if side == Side::Keys { operands.key_mask(head.batch) } else { KeyMask(None) };
+            let (mask, biases) = match side {
+                Side::Keys => (operands.key_mask(head.batch), operands.key_bias(head.batch)),
+                Side::Queries => (KeyMask(None), KeyBias(None)),
+            };
             let with_values = (weighs_covariance || weighs_error) && side == Side::Keys;
             let tilt = (with_values && weighs_error).then(|| Tilt::new(kernels, spec, operands, head));
             for (start, mean) in (first_slot..slots).step_by(run).zip(means.chunks_mut(stride)) {
@@ -117,6 +123,7 @@ impl Pooled {
                     tokens.filter(|&token| mask.keeps(token)).zip(worker.rows.chunks_exact_mut(format.stride))
                 {
                     tensor.read(head, token, &mut row[format.key()]);
+                    row[format.bias()] = biases.of(token) / unit;
                     if with_values {
                         operands.v.read(head, token, &mut row[format.value()]);
                     }
@@ -131,7 +138,7 @@ impl Pooled {
                     tilt.summarise_error(rows, &mut worker.mean);
                 } else {
                     format.mean(rows, format.key(), &mut worker.mean);
-                    worker.mean[format.bias()] = 0.0;
+                    worker.mean[format.bias()] = biases.0.map_or(0.0, |_| pooled_bias(format, rows, unit));
                 }
                 if with_values && weighs_covariance {
                     worker.moment.fill(0.0);
@@ -143,7 +150,7 @@ impl Pooled {
                         &mut worker.moment,
                     );
                     let norm = sum_of_squares(&worker.moment).sqrt();
-                    worker.mean[format.bias()] = SplitScale::new(spec.scale).bias(norm + COVARIANCE_FLOOR);
+                    worker.mean[format.bias()] += SplitScale::new(spec.scale).bias(norm + COVARIANCE_FLOOR);
                 }
                 mean[..=format.bias()].copy_from_slice(&worker.mean[..=format.bias()]);
                 if !mean.iter().all(|value| value.is_finite()) {
@@ -152,6 +159,14 @@ impl Pooled {
             }
         });
     }
+}
+
+/// The bias that gives a key the mean weight of `rows`.
+fn pooled_bias(format: RowFormat, rows: &[f32], unit: f32) -> f32 {
+    let biases = || rows.chunks_exact(format.stride).map(|row| row[format.bias()]);
+    let largest = biases().fold(f32::MIN, f32::max);
+    let total: f32 = biases().map(|bias| ((bias - largest) * unit).exp()).sum();
+    largest + (total / biases().len() as f32).ln() / unit
 }
 
 fn sum_of_squares(values: &[f32]) -> f32 {

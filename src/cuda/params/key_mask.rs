@@ -2,7 +2,15 @@
 
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]
+pub struct BiasLevel {
+    pub largest: f32,
+    pub varies: u32,
+}
+#[repr(C)]
+#[derive(Debug, Default, Copy, Clone)]
 pub struct KeyMask {
     pub live: u64,
     pub batch_stride: u64,
+    pub biases: u64,
+    pub levels: u64,
 }

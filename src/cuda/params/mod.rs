@@ -4,20 +4,24 @@ pub mod attention;
 pub mod auto;
 pub mod cluster;
 pub mod ecf8;
+pub mod item_tensor;
 pub mod key_mask;
 pub mod layer;
 pub mod merge;
 pub mod pack;
+pub mod prepare_keys;
 pub mod quantised;
 pub mod rows;
+pub mod segments;
 pub mod select;
 pub mod tensor;
 pub mod token_order;
 pub mod verdict;
 
+use self::item_tensor::ItemTensor;
 use self::key_mask::KeyMask;
 use self::tensor::Tensor;
-use crate::call::Call;
+use crate::call::{Call, RawOutputs};
 use crate::element::DType;
 use crate::error::{Error, Result};
 use crate::layout::RawView;
@@ -53,12 +57,30 @@ impl Tensor {
             VECTOR_BYTES as usize / view.dtype.size(),
         )))
     }
+
+    /// The output, and the log-sum-exp or null.
+    pub fn of_outputs(outputs: &RawOutputs) -> Result<[Self; 2]> {
+        let lse = outputs.lse.map(|lse| Self::of("lse", &lse)).transpose()?;
+        Ok([Self::of_vectors("the output", &outputs.o)?, lse.unwrap_or_default()])
+    }
+}
+
+impl From<Tensor> for ItemTensor {
+    fn from(Tensor { data, batch_stride, head_stride, token_stride }: Tensor) -> Self {
+        Self { data, offsets: 0, batch_stride, head_stride, token_stride }
+    }
 }
 
 impl KeyMask {
     /// The call's, whose batch axis may broadcast.
     pub fn of(call: &Call) -> Self {
-        let mask = |view: RawView| Self { live: view.address, batch_stride: view.layout.strides()[0] as u64 };
+        let (biases, levels) = call.biases.map_or((0, 0), |biases| (biases.relative, biases.levels));
+        let mask = |view: RawView| Self {
+            live: view.address,
+            batch_stride: view.layout.strides()[0] as u64,
+            biases,
+            levels,
+        };
         call.key_mask.map(mask).unwrap_or_default()
     }
 }

@@ -14,9 +14,11 @@ pub struct BlockSpan {
 pub struct MaskTarget {
     pub bits: u64,
     pub keys: u64,
+    pub query_lengths: u64,
     pub queries: BlockSpan,
     pub heads: u32,
     pub words: u32,
+    pub block: u32,
 }
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]

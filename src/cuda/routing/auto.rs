@@ -68,15 +68,26 @@ fn budget_of(job: &Job) -> Option<Budget> {
 
 /// Whether a call is `auto`'s, and goes straight to dense attention at full precision. `budget` replaces the planned one.
 pub fn is_plainly_dense(spec: &Spec, budget: Option<Budget>) -> bool {
+    is_dense_at(spec, budget, [spec.shape().queries, spec.shape().keys])
+}
+
+impl Job<'_> {
+    /// Likewise for this call, whose segments may be shorter than the plan allows.
+    pub fn is_plainly_dense(&self) -> bool {
+        is_dense_at(self.spec, self.call.budget, self.call.bounds(self.spec).map(|bounds| bounds.longest))
+    }
+}
+
+fn is_dense_at(spec: &Spec, budget: Option<Budget>, [queries, keys]: [usize; 2]) -> bool {
     let Some(planned) = spec.method().auto_budget() else { return false };
-    let (shape, may_be_full) = (spec.shape(), spec.method().precision != Precision::Int8);
+    let may_be_full = spec.method().precision != Precision::Int8;
     let cannot_gain = match budget.unwrap_or(planned) {
         Budget::Error(error) => {
-            shape.queries < LEAST_QUERIES || shape.keys < LEAST_KEYS || error <= rounding_error(spec.dtype)
+            queries < LEAST_QUERIES || keys < LEAST_KEYS || error <= rounding_error(spec.dtype)
         }
         budget => budget == Budget::Density(1.0),
     };
-    shape.queries == 0 || shape.keys == 0 || (may_be_full && cannot_gain)
+    queries == 0 || keys == 0 || (may_be_full && cannot_gain)
 }
 
 /// How the work of one head divides. The batch has no say, so that it cannot change an item's result.

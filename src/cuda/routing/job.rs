@@ -7,7 +7,6 @@ use crate::call::Call;
 use crate::cuda::device::Cuda;
 use crate::cuda::params::key_mask::KeyMask;
 use crate::cuda::params::layer::Layer;
-use crate::cuda::params::tensor::Tensor;
 use crate::cuda::tables::Tables;
 use crate::error::{Result, checked_size};
 use crate::memory::Buffer;
@@ -26,11 +25,13 @@ impl Job<'_> {
     /// Refuses views that the kernels cannot read.
     pub fn layer(&self) -> Result<Layer> {
         let (Self { spec, tables, call, .. }, shape) = (self, self.spec.shape());
+        let [q, k, v] = call.segments.qkv(call)?;
         Ok(Layer {
-            q: Tensor::of_vectors("q", &call.q)?,
-            k: Tensor::of_vectors("k", &call.k)?,
-            v: Tensor::of_vectors("v", &call.v)?,
-            key_lengths: tables.key_lengths(),
+            q,
+            k,
+            v,
+            query_lengths: call.segments.query_lengths,
+            key_lengths: tables.key_lengths(call),
             key_mask: KeyMask::of(call),
             batch: shape.batch as u32,
             heads: shape.heads as u32,

@@ -33,10 +33,12 @@ impl MaskWriter {
         let [count, first_scored, end_scored] = span(job.spec.query_blocks());
         MaskTarget {
             bits: job.routing.mask,
-            keys: self.key_spans.address(),
+            keys: if job.spec.is_packed() { job.call.segments.key_spans } else { self.key_spans.address() },
+            query_lengths: job.call.segments.query_lengths,
             queries: BlockSpan { count, first_scored, end_scored },
             heads: job.spec.shape().heads as u32,
             words: job.spec.mask_words() as u32,
+            block: job.spec.block() as u32,
         }
     }
 

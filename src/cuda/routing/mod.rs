@@ -89,7 +89,7 @@ impl Router {
             // SAFETY: the caller's duties are the same.
             unsafe { writer.store(job, rows, fault)? };
         }
-        if let Some(chooser) = self.chooser.as_ref().filter(|_| is_plainly_dense(job.spec, job.call.budget)) {
+        if let Some(chooser) = self.chooser.as_ref().filter(|_| job.is_plainly_dense()) {
             // SAFETY: the caller's duties are the same.
             return unsafe { chooser.keep_every_block(job, keep_order) };
         }

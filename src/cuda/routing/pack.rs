@@ -134,8 +134,8 @@ impl Packer {
             return Ok(());
         };
         let (rows, slots_per_patch) = (q.layout.shape()[2], QuantisedHeads::slots_per_patch(spec));
-        params.layer.q = Tensor::of_vectors("the patch text's q", &q)?;
-        params.layer.k = Tensor::of_vectors("the patch text's k", &k)?;
+        params.layer.q = Tensor::of_vectors("the patch text's q", &q)?.into();
+        params.layer.k = Tensor::of_vectors("the patch text's k", &k)?.into();
         params.quantised = packed.quantised_text.params();
         (params.query_slots, params.slots_per_patch) = (rows as u32, slots_per_patch as u32);
         params.key_slots = (rows / spec.text().len() * slots_per_patch) as u32;

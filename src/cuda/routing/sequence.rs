@@ -2,18 +2,17 @@
 
 use super::job::Job;
 use crate::cuda::kernel::{Argument, Kernel};
+use crate::cuda::params::item_tensor::ItemTensor;
 use crate::cuda::params::key_mask::KeyMask;
-use crate::cuda::params::tensor::Tensor;
 use crate::cuda::params::token_order::TokenOrder;
 use crate::error::Result;
-use crate::layout::RawView;
 
-const FIELDS: usize = 13;
+const FIELDS: usize = 14;
 const MOST_ARGUMENTS: usize = 2 * FIELDS + 10;
 
 /// A tensor read in slot order.
 pub struct Sequence {
-    tensor: Tensor,
+    tensor: ItemTensor,
     order: TokenOrder,
     lengths: u64,
     mask: KeyMask,
@@ -26,32 +25,35 @@ impl Sequence {
     /// The call's q, k and v.
     pub fn of(job: &Job) -> Result<[Self; 3]> {
         let [queries, keys] = job.tables.orders(job.spec, job.routing);
-        let sequence = |name, view: &RawView, order, (lengths, mask)| {
-            let [_, heads, tokens, dim] = view.layout.shape().map(|size| size as u32);
-            Tensor::of_vectors(name, view).map(|tensor| Self {
-                tensor,
-                order,
-                lengths,
-                mask,
-                heads,
-                tokens,
-                octets: dim / 8,
-            })
+        let (call, shape) = (job.call, job.spec.shape());
+        let [q, k, v] = call.segments.qkv(call)?;
+        let of_keys = |tensor| Self {
+            tensor,
+            order: keys,
+            lengths: job.tables.key_lengths(call),
+            mask: KeyMask::of(call),
+            heads: shape.kv_heads as u32,
+            tokens: shape.keys as u32,
+            octets: shape.head_dim as u32 / 8,
         };
-        let (call, padding) = (job.call, (job.tables.key_lengths(), KeyMask::of(job.call)));
-        Ok([
-            sequence("q", &call.q, queries, Default::default())?,
-            sequence("k", &call.k, keys, padding)?,
-            sequence("v", &call.v, keys, padding)?,
-        ])
+        let of_queries = Self {
+            order: queries,
+            lengths: call.segments.query_lengths,
+            mask: KeyMask::default(),
+            heads: shape.heads as u32,
+            tokens: shape.queries as u32,
+            ..of_keys(q)
+        };
+        Ok([of_queries, of_keys(k), of_keys(v)])
     }
 
     fn fields(&self) -> [&dyn Argument; FIELDS] {
         let Self { tensor, order, lengths, mask, heads, tokens, octets } = self;
-        let Tensor { data, batch_stride, head_stride, token_stride } = tensor;
+        let ItemTensor { data, offsets, batch_stride, head_stride, token_stride } = tensor;
         let TokenOrder { tokens: table, batch_stride: table_batch, head_stride: table_head } = order;
         [
             data,
+            offsets,
             batch_stride,
             head_stride,
             token_stride,

@@ -52,6 +52,40 @@ fn a_key_mask_is_as_good_as_shorter_keys_in_both_precisions() -> Result<()> {
 }
 
 #[test]
+fn a_huge_negative_bias_is_padding() -> Result<()> {
+    let [q, k, v] = qkv(150)?;
+    let bias = Tensor::from_iter((0..150).map(|key| if key < 50 { f32::MIN } else { 2.0 }), &Device::Cpu)?;
+    let (expected, _) = plain(&q, &k.narrow(2, 50, 100)?, &v.narrow(2, 50, 100)?)?;
+    assert_close(&Call::new(&describe(&q, &k)?, &q, &k, &v).key_bias(&bias).run()?, &expected, 1e-5);
+    Ok(())
+}
+
+#[test]
+fn a_packed_batch_is_as_good_as_the_batch() -> Result<()> {
+    let [q, k, v] = qkv(150)?;
+    let pack = |tensor: &Tensor| tensor.transpose(1, 2)?.flatten_to(1);
+    let (expected, (q, k, v)) = (pack(&plain(&q, &k, &v)?.0)?, (pack(&q)?, pack(&k)?, pack(&v)?));
+    let limits = Tensor::new(&[0u32, 150, 300], &Device::Cpu)?;
+    let varlen = |longest| {
+        let scale = 32f32.sqrt().recip();
+        dit_kernels_candle::flash_attn_varlen(
+            &q,
+            &k,
+            &v,
+            &limits,
+            &limits,
+            longest,
+            150,
+            scale,
+            Method::dense(),
+        )
+    };
+    assert_close(&varlen(150)?, &expected, 1e-5);
+    assert_refused(varlen(149), "the maximum, 149");
+    Ok(())
+}
+
+#[test]
 fn every_method_gives_what_the_root_crate_gives() -> Result<()> {
     let [q, k, v] = qkv(8 + 512)?;
     let slices = [values(&q)?, values(&k)?, values(&v)?];

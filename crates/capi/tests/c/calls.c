@@ -23,6 +23,7 @@ static bool everything(int query, int key) { return query >= 0 && key >= 0; }
 static bool by_blocks(int query, int key) { return kept[query / 64][key / 64]; }
 static bool by_frames(int query, int key) { return query / 64 == key / 64 || query / 64 == 2 || key / 64 == 2; }
 static bool unpadded(int query, int key) { return query >= 0 && key < 100; }
+static bool by_segments(int query, int key) { return query < 200 ? key < 100 : key >= 100 && key < 250; }
 // Windows of 16 by 8 on a grid of 16 by 16: all rows, and the 8 columns around each patch of 4.
 static bool by_windows(int query, int key) {
     int first = (int[]){0, 2, 6, 8}[query % 16 / 4];
@@ -101,6 +102,33 @@ static void bytes_and_key_masks(void) {
     OK(ditk_attention(engine, &call, stream));
     REQUIRE(matches(everything));
     release(key_mask);
+}
+
+static void biases_and_packed_sequences(void) {
+    float added[TOKENS];
+    for (int key = 0; key < TOKENS; key++) added[key] = key < 100 ? 3 : -1e9f;
+    DitkTensor bias = upload(added, sizeof added, DITK_F32, 1, (int64_t[]){TOKENS});
+    DitkAttention call = call_by(NULL);
+    call.key_bias = &bias;
+    OK(ditk_attention(engine, &call, stream));
+    REQUIRE(matches(unpadded));
+
+    const int64_t packed_shape[] = {TOKENS, 1, DIM}, entries[] = {3};
+    DitkTensor packed[] = {q, k, v, out};
+    for (int i = 0; i < 4; i++) packed[i].rank = 3, packed[i].shape = packed_shape;
+    DitkTensor of_queries = upload((int32_t[]){0, 200, TOKENS}, 3 * sizeof(int32_t), DITK_I32, 1, entries);
+    DitkTensor of_keys = upload((int32_t[]){0, 100, 250}, 3 * sizeof(int32_t), DITK_I32, 1, entries);
+    call = (DitkAttention){.struct_size = sizeof call, .q = packed, .k = packed + 1, .v = packed + 2, .out = packed + 3};
+    call.cu_seqlens_q = &of_queries;
+    REFUSED(ditk_attention(engine, &call, stream), INVALID_ARGUMENT, "cu_seqlens_k");
+    call.cu_seqlens_k = &of_keys;
+    OK(ditk_attention(engine, &call, stream));
+    REQUIRE(matches(by_segments));
+
+    call.max_seqlen_q = 199;
+    enum DitkStatus status = ditk_attention(engine, &call, stream);
+    REFUSED(stream ? ditk_engine_check(engine) : status, INVALID_ARGUMENT, "the maximum, 199");
+    release(bias), release(of_queries), release(of_keys);
 }
 
 static void auto_says_what_it_chose(void) {
@@ -267,6 +295,7 @@ int main(int count, char **arguments) {
 
     full_budgets_are_dense();
     bytes_and_key_masks();
+    biases_and_packed_sequences();
     auto_says_what_it_chose();
     fixed_patterns();
     routings_and_masks();

@@ -41,6 +41,10 @@ class Options(TypedDict, total=False):
     text_before: int | None  # Text tokens at the start, which are exact in both directions.
     text_after: int | None
     key_lengths: Any  # The keys of each batch item, as a list or a tensor. The rest are padding.
+    cu_seqlens_q: Any  # int32 [segments + 1]: the limits of packed sequences, on the tensors' device.
+    cu_seqlens_k: Any
+    max_seqlen_q: int | None  # The most queries of one segment. It saves memory where there are many.
+    max_seqlen_k: int | None
     block_mask: Any  # bool [query blocks, key blocks], alone or after [batch or 1, heads or 1].
 
     rows: Any  # The rows of `out` to recompute: indices or flags, alone or after [batch or 1, heads or 1].
@@ -102,9 +106,12 @@ def attention(
     """As `scaled_dot_product_attention`, on [..., heads, tokens, head_dim] tensors, which are read in place.
 
     `method` is auto, dense, mask, dfsattn, pisa, prism, npa, tile, rows or cluster, and `Options` lists the
-    other keywords. `attn_mask` is bool, and may differ only between batch items and between keys. Key heads
-    may be grouped, whatever `enable_gqa` says. With `return_lse`, each query's natural log-sum-exp follows
-    the output, as float32.
+    other keywords. `attn_mask` is bool or additive, and may differ only between batch items and between
+    keys. Key heads may be grouped, whatever `enable_gqa` says. With `return_lse`, each query's natural
+    log-sum-exp follows the output, as float32.
+
+    With `cu_seqlens_q` and `cu_seqlens_k`, the tensors are packed as FlashAttention has them: [all tokens,
+    heads, head_dim], and the log-sum-exp is [heads, all tokens].
     """
     if dropout_p or is_causal:
         raise NotImplementedError("dropout_p and is_causal are not supported: sdpa passes them to PyTorch")
@@ -113,12 +120,16 @@ def attention(
     _tensors.require_tensor("v", value)
     shape = query.shape
     q, k, v = _tensors.autocast(query), _tensors.autocast(key), _tensors.autocast(value)
-    if len(shape) != 4:
+    is_packed = options.get("cu_seqlens_q") is not None or options.get("cu_seqlens_k") is not None
+    is_reshaped = len(shape) != 4 and not is_packed
+    if is_reshaped:
         q, k, v = with_four_axes(q, k, v)
-    if shape[0] != 1:
+    if shape[0] != 1 and not is_packed:
         k, v = _tensors.with_batch(k, q.shape[0]), _tensors.with_batch(v, q.shape[0])
     key_mask = None
-    if attn_mask is not None or "key_lengths" in options:
+    if is_packed:
+        key_mask = _masks.packed_padding(attn_mask, k)
+    elif attn_mask is not None or "key_lengths" in options:
         key_mask, options["key_lengths"] = _masks.padding(attn_mask, options.get("key_lengths"), shape, k)
     if _tensors.is_traced(q):
         from . import _operators
@@ -126,7 +137,7 @@ def attention(
         out, lse = _operators.attend(q, k, v, key_mask, method, scale, return_lse, options)
     else:
         out, lse = _kernels.attend(q, k, v, key_mask, method, scale, return_lse, options)
-    if len(shape) != 4:
+    if is_reshaped:
         out, lse = out.reshape(shape), lse.reshape(shape[:-1]) if return_lse else None
     return (out, lse) if return_lse else out
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from . import _native, _tensors
 
-_TENSOR_OPTIONS = ("block_mask", "rows", "row_scores", "out", "lse")
+_TENSOR_OPTIONS = ("block_mask", "rows", "row_scores", "out", "lse", "cu_seqlens_q", "cu_seqlens_k")
 
 
 class RowCache:
@@ -70,6 +70,9 @@ def attend(
     layer = _native.Layer(method, options)
 
     out, lse = given.get("out"), given.get("lse")
+    is_packed = "cu_seqlens_q" in given or "cu_seqlens_k" in given
+    if is_packed and cache is not None:
+        raise ValueError("packed sequences cannot have a row_cache, since segments do not keep their places")
     overwritten, fresh = (out, lse), out is None and cache is None
     if cache is not None:
         if not isinstance(cache, RowCache):
@@ -78,11 +81,11 @@ def attend(
             raise ValueError("got both out and a row_cache, which holds its own output")
         out = given["out"] = cache._output_for(q)
     elif fresh:
-        out = given["out"] = _tensors.empty_output(q)
+        out = given["out"] = empty_output(q, is_packed)
     if with_lse and lse is None:
         if method == "rows" or cache is not None or "rows" in given:
             raise ValueError("chosen rows need an lse to update, which holds the other rows")
-        lse = given["lse"] = _tensors.empty(q, q.shape[:3], float32=True)
+        lse = given["lse"] = _tensors.empty(q, lse_shape(q, is_packed), float32=True)
 
     loan = _tensors.lend_checked({"q": q, "k": k, "v": v, **given}, stream, threads)
     _native.attend(layer, loan, fresh, jitter, cache and cache._picker, routing, reuse or "nothing")
@@ -94,6 +97,15 @@ def attend(
         out = _tensors.empty_output(q)
         out[...] = given["out"]
     return out, lse
+
+
+def empty_output(q: Any, is_packed: bool) -> Any:
+    """Callers of FlashAttention take the result for packed sequences to be contiguous."""
+    return _tensors.empty(q, q.shape) if is_packed else _tensors.empty_output(q)
+
+
+def lse_shape(q: Any, is_packed: bool) -> Sequence[int]:
+    return tuple(q.shape[:2])[::-1] if is_packed else tuple(q.shape[:3])
 
 
 def _take_tensors(options: dict[str, Any]) -> dict[str, Any]:

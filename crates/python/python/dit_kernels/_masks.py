@@ -1,4 +1,4 @@
-"""Key-padding masks, from the forms in which callers give them. No mask's values are read on the host."""
+"""Key masks and biases, from the forms in which callers give them. No mask's values are read on the host."""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ MISFIT = "a mask that does not fit"
 
 
 def why_general(mask: Any, query_shape: Sequence[int], keys: int) -> str | None:
-    """Why this `attn_mask` is not one flag for each batch item and key, or None if it is."""
+    """Why this `attn_mask` is not one flag or bias for each batch item and key, or None if it is."""
     torch = _tensors.torch_of(mask)
-    if mask.dtype != (torch.bool if torch else np.bool_):
-        return "an additive mask"
+    if mask.dtype != (torch.bool if torch else np.bool_) and not _is_additive(mask):
+        return "a mask that is neither bool nor floating"
     shape = mask.shape
     if len(query_shape) == 4 and _is_usual(shape, keys) and shape[0] == query_shape[0]:
         return None
@@ -32,16 +32,32 @@ def why_general(mask: Any, query_shape: Sequence[int], keys: int) -> str | None:
 
 
 def flags(mask: Any, query_shape: Sequence[int], keys: int) -> Any:
-    """[batch or 1, 1, 1, keys] with adjacent keys, from a mask that has passed `why_general`."""
+    """[batch or 1, 1, 1, keys] with adjacent keys, from a mask that has passed `why_general`.
+
+    An additive mask stays one: the kernels take floats for a bias."""
     is_torch = _tensors.torch_of(mask) is not None
     if is_torch and len(query_shape) == 4 and _is_usual(mask.shape, keys) and mask.stride(3) == 1:
-        return mask
+        return _narrowed(mask)
     batch = tuple(query_shape[:-3])
     mask = mask[(None,) * (max(len(query_shape), 3) - mask.ndim)][..., :1, :1, :]
     spread, flat = (*batch, 1, 1, keys), (math.prod(batch), 1, 1, keys)
     if is_torch:
-        return mask.expand(spread).reshape(flat).contiguous()
-    return np.ascontiguousarray(np.broadcast_to(mask, spread).reshape(flat))
+        return _narrowed(mask).expand(spread).reshape(flat).contiguous()
+    return np.ascontiguousarray(np.broadcast_to(_narrowed(mask), spread).reshape(flat))
+
+
+def _is_additive(mask: Any) -> bool:
+    return bool(mask.is_floating_point() if _tensors.torch_of(mask) else mask.dtype.kind == "f")
+
+
+def _narrowed(mask: Any) -> Any:
+    """A bias of more than 32 bits as float32, where what does not fit becomes infinite."""
+    if mask.dtype.itemsize <= 4:
+        return mask
+    if _tensors.torch_of(mask):
+        return mask.float()
+    with np.errstate(over="ignore"):
+        return mask.astype(np.float32)
 
 
 def _is_usual(shape: Sequence[int], keys: int) -> bool:
@@ -49,7 +65,7 @@ def _is_usual(shape: Sequence[int], keys: int) -> bool:
 
 
 def padding(mask: Any, lengths: Any, query_shape: Sequence[int], key: Any) -> tuple[Any, Any]:
-    """The flags of the keys, and the lengths that remain for planning: those that are not in a tensor."""
+    """The keys' flags or biases, and the lengths that remain for planning: those not in a tensor."""
     if len(key.shape) != 4:
         return None, None  # The kernels' check names the fault.
     batch, _, keys, _ = key.shape
@@ -74,7 +90,20 @@ def padding(mask: Any, lengths: Any, query_shape: Sequence[int], key: Any) -> tu
     ):
         raise ValueError(f"key_lengths is {lengths.tolist()}, expected lengths from 0 to {keys}")
     within = torch.arange(keys, device=key.device) < lengths.to(key.device)[:, None, None, None]
-    return within if mask is None else mask & within, None
+    if mask is None:
+        return within, None
+    return torch.where(within, mask, -math.inf) if _is_additive(mask) else mask & within, None
+
+
+def packed_padding(mask: Any, key: Any) -> Any:
+    """The flags or biases of all keys of packed sequences, from a mask that broadcasts along the queries."""
+    if mask is None or len(key.shape) != 3:
+        return None  # The kernels' check names the fault.
+    _tensors.require_tensor("attn_mask", mask)
+    if not (_tensors.torch_of(mask) or isinstance(mask, np.ndarray)):
+        return mask
+    _require_padding(mask, (1, 1, 1, 1), key.shape[0])
+    return flags(mask, (1, 1, 1, 1), key.shape[0])
 
 
 def _require_padding(mask: Any, query_shape: Sequence[int], keys: int) -> None:
@@ -84,5 +113,5 @@ def _require_padding(mask: Any, query_shape: Sequence[int], keys: int) -> None:
         raise ValueError(f"attn_mask has shape {list(mask.shape)}, expected one that broadcasts to {logits}")
     if reason is not None:
         raise NotImplementedError(
-            f"attn_mask is {reason}, expected bool [batch, 1, 1, keys]: sdpa passes other masks to PyTorch"
+            f"attn_mask is {reason}, expected [batch, 1, 1, keys]: sdpa passes other masks to PyTorch"
         )

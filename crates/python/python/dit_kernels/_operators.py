@@ -40,6 +40,7 @@ _OPTIONS = {
     "only_if_faster": "bool",
 }
 _KEYWORDS = ", ".join(f"{kind}? {name}=None" for name, kind in _OPTIONS.items())
+_PACKING = ("cu_seqlens_q", "cu_seqlens_k", "max_seqlen_q", "max_seqlen_k")
 _OBJECTS = ("routing", "row_cache", "reuse", "stream")
 
 
@@ -106,6 +107,7 @@ def attend(
         options.pop(name, None) for name in ("block_mask", "rows", "row_scores", "out", "lse")
     )
     patch_q, patch_k = options.pop("patch_text", None) or (None, None)
+    packing = {name: value for name in _PACKING if (value := options.pop(name, None)) is not None}
     if scores is not None:
         raise ValueError("got row scores, but no policy that picks rows by them")
     if mask is not None and not isinstance(mask, torch.Tensor):
@@ -117,6 +119,7 @@ def attend(
         method=method,
         scale=scale,
         with_lse=with_lse or lse is not None,
+        **packing,
         **as_keywords(options),
     )
     return _written("out", out, results[0]), _written("lse", lse, results[1])
@@ -155,6 +158,8 @@ def _attention(
     rows: Any = None,
     old_out: Any = None,
     old_lse: Any = None,
+    cu_seqlens_q: Any = None,
+    cu_seqlens_k: Any = None,
     *,
     method: str = "dense",
     scale: float | None = None,
@@ -164,6 +169,8 @@ def _attention(
     options = _as_options(keywords)
     if block_mask is not None or rows is not None:
         options |= {"block_mask": block_mask, "rows": rows}
+    if cu_seqlens_q is not None or cu_seqlens_k is not None:
+        options |= {"cu_seqlens_q": cu_seqlens_q, "cu_seqlens_k": cu_seqlens_k}
     if patch_q is not None:
         options["patch_text"] = patch_q, patch_k
     if old_out is not None:
@@ -175,14 +182,17 @@ def _attention(
 
 
 def _fake_attention(q: Any, *_: Any, with_lse: bool = False, **_keywords: Any) -> tuple[Any, Any]:
-    return _tensors.empty_output(q), _tensors.empty(q, q.shape[:3] if with_lse else (0,), float32=True)
+    is_packed = q.ndim == 3
+    lse_shape = _kernels.lse_shape(q, is_packed) if with_lse else (0,)
+    return _kernels.empty_output(q, is_packed), _tensors.empty(q, lse_shape, float32=True)
 
 
 define(
     "attention(Tensor q, Tensor k, Tensor v, Tensor? key_mask=None, Tensor? block_mask=None, "
     "Tensor? patch_q=None, Tensor? patch_k=None, Tensor? rows=None, Tensor? old_out=None, "
-    f"Tensor? old_lse=None, *, str method='dense', float? scale=None, bool with_lse=False, {_KEYWORDS}) "
-    "-> (Tensor, Tensor)",
+    "Tensor? old_lse=None, Tensor? cu_seqlens_q=None, Tensor? cu_seqlens_k=None, *, "
+    f"str method='dense', float? scale=None, bool with_lse=False, {_KEYWORDS}, "
+    "SymInt? max_seqlen_q=None, SymInt? max_seqlen_k=None) -> (Tensor, Tensor)",
     _attention,
     _fake_attention,
 )

@@ -68,7 +68,7 @@ impl Glancer {
         let (kv_head, head) = (Head::nth(head / shape.group(), shape.kv_heads), Head::nth(head, shape.heads));
         for (index, row) in self.rows.chunks_exact_mut(format.stride).enumerate() {
             let token = sampled(&(0..spec.key_length(head.batch)), 2 * KEYS, index % KEYS * 2 + index / KEYS);
-            format.gather(operands, kv_head, (&operands.k, token), token, row);
+            format.gather((operands, scale), kv_head, (&operands.k, token), token, row);
         }
         let mut glance = Glance::default();
         for first in (0..QUERIES).step_by(lanes) {

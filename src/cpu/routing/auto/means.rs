@@ -109,7 +109,8 @@ impl Source<'_> {
         let (kv_head, head) = (Head::nth(head / shape.group(), shape.kv_heads), Head::nth(head, shape.heads));
         let (length, mask) = (spec.key_length(head.batch), operands.key_mask(head.batch));
         let own_keys = |token| own_keys(token, shape.queries, shape.keys, length).into_iter().flatten();
-        let (scale, rows) = (SplitScale::new(spec.scale).on_queries, &mut [[0.0; MAX_HEAD_DIM]; 2]);
+        let SplitScale { on_queries: scale, remainder } = SplitScale::new(spec.scale);
+        let (biases, rows) = (operands.key_bias(head.batch), &mut [[0.0; MAX_HEAD_DIM]; 2]);
         let [query, key] = rows.each_mut().map(|row| &mut row[..shape.head_dim]);
         means.fill(0.0);
         for (leaf, (mean, found)) in
@@ -134,7 +135,7 @@ impl Source<'_> {
                     for (query, key) in query.as_chunks::<8>().0.iter().zip(key.as_chunks::<8>().0) {
                         sums = each(|lane| sums[lane] + query[lane] * key[lane]);
                     }
-                    let score = sum(sums) * scale;
+                    let score = sum(sums) * scale + biases.of(own) / remainder;
                     if score > found.score {
                         *found = OwnKey { slot: key_slots[own], score };
                     }

@@ -1,0 +1,255 @@
+//! What comes before routing and attending: locating the segments of a packed call, and splitting a bias into padding and
+//! the rest. Both happen on the device, and a call that has neither launches nothing here.
+
+use super::device::Cuda;
+use super::kernel::Kernel;
+use super::params::item_tensor::ItemTensor;
+use super::params::key_mask;
+use super::params::prepare_keys::PrepareKeysParams;
+use super::params::segments::{LimitFault, Limits, SegmentParams};
+use super::params::tensor::Tensor;
+use super::routing::Job;
+use crate::backend::RawRouting;
+use crate::call::{Call, RawOutputs};
+use crate::element::DType;
+use crate::error::{Result, checked_size};
+use crate::key_bias::{BiasLevel, Biases, PADDING_DEPTH};
+use crate::layout::{Layout, RawView};
+use crate::memory::Buffer;
+use crate::segments::{Bounds, changed_lengths};
+use crate::spec::Spec;
+
+const _: () = assert!(size_of::<key_mask::BiasLevel>() == size_of::<BiasLevel>());
+
+/// Enough to fill a few thousand rows that belong to no segment, in little more than the time of a launch.
+const FILLING_BLOCKS: usize = 32;
+const FAULT_WORDS: usize = size_of::<LimitFault>() / size_of::<u32>();
+
+/// The tensors that have a place for each segment, in the order of `SegmentParams::offsets`.
+#[derive(Clone, Copy)]
+pub enum Operand {
+    Q,
+    Out,
+    Lse,
+    K,
+    V,
+    KeyMask,
+    KeyBias,
+}
+
+const OPERANDS: usize = Operand::KeyBias as usize + 1;
+
+/// The addresses of the tables that `SegmentParams` describes. All are 0 for a call that is not packed.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SegmentTables {
+    count: u64,
+    offsets: u64,
+    pub query_lengths: u64,
+    pub key_lengths: u64,
+    pub key_spans: u64,
+}
+
+impl SegmentTables {
+    /// One of the call's tensors, with its items where they are.
+    pub fn place(&self, operand: Operand, tensor: Tensor) -> ItemTensor {
+        ItemTensor {
+            offsets: self.offsets + operand as u64 * self.count * size_of::<u64>() as u64,
+            ..tensor.into()
+        }
+    }
+
+    /// q, k and v. Refuses views that the kernels cannot read.
+    pub fn qkv(&self, call: &Call) -> Result<[ItemTensor; 3]> {
+        Ok([
+            self.place(Operand::Q, Tensor::of_vectors("q", &call.q)?),
+            self.place(Operand::K, Tensor::of_vectors("k", &call.k)?),
+            self.place(Operand::V, Tensor::of_vectors("v", &call.v)?),
+        ])
+    }
+}
+
+/// What a call is about to do.
+#[derive(Clone, Copy)]
+pub enum Stage<'a> {
+    Routing { keep_order: bool },
+    Attending(&'a RawOutputs),
+}
+
+/// The kernels of one plan.
+pub struct ItemReader {
+    locate: Option<Kernel>,
+    prepare_keys: Kernel,
+}
+
+/// What they write. The buffers of segments are empty unless the plan is packed.
+pub struct Items {
+    offsets: Buffer<u64, Cuda>,
+    lengths: Buffer<u32, Cuda>,
+    key_spans: Buffer<[u32; 3], Cuda>,
+    fault: Buffer<u32, Cuda>,
+    live: Buffer<u8, Cuda>,
+    relative: Buffer<f32, Cuda>,
+    levels: Buffer<BiasLevel, Cuda>,
+}
+
+impl Items {
+    pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
+        let batch = spec.shape().batch;
+        let keys = checked_size("the keys' biases", &[batch, spec.shape().keys])?;
+        let segments = if spec.is_packed() { batch } else { 0 };
+        Ok(Self {
+            offsets: Buffer::zeros(device, OPERANDS * segments)?,
+            lengths: Buffer::zeros(device, 2 * segments)?,
+            key_spans: Buffer::zeros(device, segments)?,
+            fault: Buffer::zeros(device, if spec.is_packed() { FAULT_WORDS } else { 0 })?,
+            live: Buffer::zeros(device, keys)?,
+            relative: Buffer::zeros(device, keys)?,
+            levels: Buffer::zeros(device, batch)?,
+        })
+    }
+
+    pub fn size_in_bytes(&self) -> usize {
+        let segments =
+            self.offsets.size_in_bytes() + self.lengths.size_in_bytes() + self.key_spans.size_in_bytes();
+        segments + self.live.size_in_bytes() + self.relative.size_in_bytes() + self.levels.size_in_bytes()
+    }
+
+    /// Reports and clears a fault in the limits. The stream is idle.
+    pub fn take_fault(&mut self) -> Result<()> {
+        let [kind @ (1..), index, value, previous, total, longest] = self.fault.to_vec()?[..] else {
+            return Ok(());
+        };
+        self.fault.write(&[0; FAULT_WORDS])?;
+        let bounds = Bounds { total: total as usize, longest: longest as usize };
+        match kind {
+            1 | 2 => bounds.check(kind as usize - 1, index as usize, [previous as i32, value as i32]),
+            _ => Err(changed_lengths(index as usize)),
+        }
+    }
+
+    fn tables(&self) -> SegmentTables {
+        let count = self.key_spans.len() as u64;
+        SegmentTables {
+            count,
+            offsets: self.offsets.address(),
+            query_lengths: self.lengths.address(),
+            key_lengths: self.lengths.address() + count * size_of::<u32>() as u64,
+            key_spans: self.key_spans.address(),
+        }
+    }
+}
+
+impl ItemReader {
+    pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
+        let kernel = |name| device.kernel(name, name);
+        let locate = spec.is_packed().then(|| kernel("locate_segments")).transpose()?;
+        Ok(Self { locate, prepare_keys: kernel("prepare_keys")? })
+    }
+
+    /// The call as the other kernels take it, which points into `items`.
+    ///
+    /// # Safety
+    /// As for the methods of [`Backend`](crate::backend::Backend). `items` were made for the same spec.
+    pub unsafe fn read(
+        &self,
+        &Job { device, spec, tables, call, routing }: &Job,
+        stage: Stage,
+        items: &mut Items,
+    ) -> Result<Call> {
+        let mut call = Call { segments: items.tables(), ..*call };
+        // Dense attention routes nothing, so within one `run` this is all left to attending.
+        let is_routed = spec.routes_tokens();
+        let is_routing = matches!(stage, Stage::Routing { .. });
+        if is_routing && call.just_routed && !is_routed {
+            return Ok(call);
+        }
+        if let Some(kernel) = &self.locate {
+            let params = segment_params(spec, (&call, routing), stage, items)?;
+            // SAFETY: the limits and the outputs were checked against the plan and the call, and the tables have the plan's
+            // size. The kernel checks each limit before it uses it.
+            unsafe {
+                device.launch(kernel, [if is_routing { 1 } else { FILLING_BLOCKS }, 1, 1], &[&params])?
+            };
+        }
+        let [batch, _, keys, _] = spec.shape().key_shape();
+        // The mask of a packed call is moved too, so that it has a row for each segment.
+        if (call.key_bias.is_none() && (call.key_mask.is_none() || !spec.is_packed())) || batch * keys == 0 {
+            return Ok(call);
+        }
+        if is_routing || !(call.just_routed && is_routed) {
+            let params = PrepareKeysParams {
+                given_mask: call.segments.place(Operand::KeyMask, by_key(call.key_mask)),
+                given_bias: call.segments.place(Operand::KeyBias, by_key(call.key_bias)),
+                key_lengths: tables.key_lengths(&call),
+                live: items.live.address(),
+                biases: items.relative.address(),
+                levels: items.levels.address(),
+                keys: keys as u32,
+                is_bf16: call.key_bias.is_some_and(|bias| bias.dtype == DType::BF16).into(),
+                padding_depth: PADDING_DEPTH,
+            };
+            // SAFETY: the mask and the bias were checked to have every key, and each block writes only its own item's rows.
+            unsafe { device.launch(&self.prepare_keys, [batch, 1, 1], &[&params])? };
+        }
+        call.key_mask =
+            Some(RawView::new(items.live.address(), DType::U8, Layout::bhsd([batch, 1, 1, keys]), None)?);
+        call.biases = Some(Biases { relative: items.relative.address(), levels: items.levels.address() });
+        Ok(call)
+    }
+}
+
+/// A mask or a bias, with a token for each key.
+fn by_key(view: Option<RawView>) -> Tensor {
+    let of = |RawView { address, dtype, layout, .. }| Tensor {
+        data: address,
+        batch_stride: (layout.strides()[0] * dtype.size()) as u64,
+        head_stride: 0,
+        token_stride: dtype.size() as u32,
+    };
+    view.map(of).unwrap_or_default()
+}
+
+fn segment_params(
+    spec: &Spec,
+    (call, routing): (&Call, &RawRouting),
+    stage: Stage,
+    items: &Items,
+) -> Result<SegmentParams> {
+    let (bounds, [q, k, v]) = (call.bounds(spec), call.segments.qkv(call)?);
+    let [queries, keys] = [0, 1].map(|side| Limits {
+        entries: call.limits.map_or(0, |limits| limits[side].address),
+        total: bounds[side].total as u32,
+        longest: bounds[side].longest as u32,
+    });
+    let ([out, lse], routes, reuses_routing) = match stage {
+        Stage::Routing { keep_order } => (Default::default(), true, keep_order),
+        Stage::Attending(outputs) => (Tensor::of_outputs(outputs)?, call.just_routed, !call.just_routed),
+    };
+    let [mask, bias] = [call.key_mask, call.key_bias].map(|view| by_key(view).token_stride);
+    Ok(SegmentParams {
+        queries,
+        keys,
+        segments: spec.shape().batch as u32,
+        block: spec.block() as u32,
+        token_strides: [
+            q.token_stride,
+            out.token_stride,
+            lse.token_stride,
+            k.token_stride,
+            v.token_stride,
+            mask,
+            bias,
+        ],
+        offsets: items.offsets.address(),
+        lengths: items.lengths.address(),
+        routed_lengths: routing.lengths,
+        reuses_routing: (reuses_routing && spec.routes_tokens()).into(),
+        routes: routes.into(),
+        key_spans: items.key_spans.address(),
+        fault: items.fault.address(),
+        out,
+        lse,
+        heads: spec.shape().heads as u32,
+        head_dim: spec.shape().head_dim as u32,
+    })
+}
