@@ -26,7 +26,10 @@ pub struct Allocation {
 /// # Ok::<(), dit_kernels::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Allocator(Arc<dyn Fn(usize) -> Option<Allocation> + Send + Sync>);
+pub struct Allocator {
+    allocate: Arc<dyn Fn(usize) -> Option<Allocation> + Send + Sync>,
+    is_in_stream_order: bool,
+}
 
 thread_local! {
     static CURRENT: RefCell<Option<Allocator>> = const { RefCell::new(None) };
@@ -40,18 +43,47 @@ impl Allocator {
     /// The bytes are on the device that is used in the scope, and on a GPU start on a multiple of 256. Nothing else
     /// accesses them until the owner is dropped, not even work that is already queued.
     pub unsafe fn new(allocate: impl Fn(usize) -> Option<Allocation> + Send + Sync + 'static) -> Self {
-        Self(Arc::new(allocate))
+        Self { allocate: Arc::new(allocate), is_in_stream_order: false }
+    }
+
+    /// As [`Self::new`], for an allocator that hands memory on in the order of a stream, as PyTorch's does.
+    ///
+    /// Making and dropping a workspace or a routing then never waits for the GPU, so that each call can borrow its own.
+    /// Plans, which outlive calls and serve every stream, take nothing from it.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::new`], except that work on the stream that is used in the scope may still access the bytes. Once the
+    /// owner is dropped, whatever has them next is ordered after the work that we have queued on them.
+    pub unsafe fn in_stream_order(
+        allocate: impl Fn(usize) -> Option<Allocation> + Send + Sync + 'static,
+    ) -> Self {
+        Self { allocate: Arc::new(allocate), is_in_stream_order: true }
+    }
+
+    /// Whether [`Self::in_stream_order`] made it.
+    pub fn is_in_stream_order(&self) -> bool {
+        self.is_in_stream_order
     }
 
     /// Runs `work` with this thread's memory coming from this allocator. That memory may outlive the scope.
     pub fn scope<R>(&self, work: impl FnOnce() -> R) -> R {
+        Self::scope_of(Some(self.clone()), work)
+    }
+
+    /// Runs `work`, which makes what will serve every stream.
+    pub(crate) fn for_all_streams<R>(work: impl FnOnce() -> R) -> R {
+        Self::scope_of(Self::current().filter(|allocator| !allocator.is_in_stream_order), work)
+    }
+
+    fn scope_of<R>(allocator: Option<Self>, work: impl FnOnce() -> R) -> R {
         struct Restore(Option<Allocator>);
         impl Drop for Restore {
             fn drop(&mut self) {
                 CURRENT.set(self.0.take());
             }
         }
-        let _restore = Restore(CURRENT.replace(Some(self.clone())));
+        let _restore = Restore(CURRENT.replace(allocator));
         work()
     }
 
@@ -62,6 +94,6 @@ impl Allocator {
 
     /// Uninitialised bytes.
     pub fn allocate(&self, bytes: usize) -> Result<Allocation> {
-        (self.0)(bytes.max(1)).ok_or(Error::OutOfMemory { bytes })
+        (self.allocate)(bytes.max(1)).ok_or(Error::OutOfMemory { bytes })
     }
 }

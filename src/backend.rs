@@ -6,6 +6,7 @@ use crate::layout::RawView;
 use crate::memory::Memory;
 use crate::methods::windows::WindowPattern;
 use crate::spec::Spec;
+use crate::summary::Summing;
 
 /// The addresses of a routing's buffers on the device. A buffer that the method does not use is empty.
 #[derive(Debug, Clone, Copy)]
@@ -31,6 +32,8 @@ pub struct RawRouting {
     pub(crate) row_counts: u64,
     /// u32 `[2, batch]` for packed sequences: each segment's queries, and then its keys.
     pub(crate) lengths: u64,
+    /// A [`Record`](crate::faults::Record), if the layer takes rows or limits. It belongs to the call, not to the routing.
+    pub(crate) faults: u64,
     /// NPA's patches, with their jitter.
     pub(crate) windows: Option<WindowPattern>,
 }
@@ -96,8 +99,20 @@ pub trait Backend: Memory {
 
     /// Refuses what the device cannot do.
     fn prepare(&self, spec: &Spec) -> Result<Self::Prepared>;
-    fn scratch(&self, spec: &Spec, prepared: &Self::Prepared) -> Result<Self::Scratch>;
-    fn scratch_bytes(scratch: &Self::Scratch) -> usize;
+
+    /// Whether every call of `auto` under the planned budget is dense attention at full precision.
+    fn is_plainly_dense(&self, _spec: &Spec) -> bool {
+        false
+    }
+
+    /// The threads of the host that can share a call, each with scratch of its own.
+    fn most_workers(&self) -> usize {
+        1
+    }
+
+    /// This is [counted and then carved](crate::carving), so it must not touch its buffers. No call may depend on what an
+    /// earlier one left in them. It also serves specs that differ only in their key lengths.
+    fn scratch(&self, spec: &Spec, prepared: &Self::Prepared, threads: usize) -> Result<Self::Scratch>;
 
     /// Fills `routing`. With `keep_order`, an order by content is read from it and not recomputed.
     ///
@@ -125,10 +140,9 @@ pub trait Backend: Memory {
         scratch: &mut Self::Scratch,
     ) -> Result<()>;
 
-    /// Waits for the calls made with `scratch`, then reports and clears any fault that only a kernel could see.
-    fn check(&self, _scratch: &mut Self::Scratch) -> Result<()> {
-        Ok(())
-    }
+    /// # Safety
+    /// See the trait. The routing has been filled, and the summary has a row for each of its items.
+    unsafe fn summarise(&self, summing: &Summing) -> Result<()>;
 
     /// Joins the partial result `other` into `into`. Each is an output, then its log-sum-exp.
     ///

@@ -71,6 +71,8 @@ pub(crate) enum Rows {
 pub struct RawOutputs {
     pub(crate) o: RawView,
     pub(crate) lse: Option<RawView>,
+    /// f32 `[batch, 1, 1, 2]`.
+    pub(crate) summary: Option<RawView>,
 }
 
 impl<'a, T, D> Inputs<'a, T, D> {
@@ -190,13 +192,21 @@ impl<'a, T, D> Outputs<'a, T, D> {
     ///
     /// A query with no keys gets an output of 0 and a log-sum-exp of −∞.
     pub fn with_lse(o: ViewMut<'a, T, D>, lse: ViewMut<'a, f32, D>) -> Self {
-        Self { raw: RawOutputs { o: o.raw, lse: Some(lse.raw) }, borrow: PhantomData }
+        Self { raw: RawOutputs { o: o.raw, lse: Some(lse.raw), summary: None }, borrow: PhantomData }
+    }
+
+    /// Also writes each batch item's density and then its estimated error, `[batch, 1, 1, 2]`, without waiting.
+    ///
+    /// They are a [`Snapshot`](crate::Snapshot)'s figures. The error is NaN for a method that estimates none.
+    pub fn summary(mut self, summary: ViewMut<'a, f32, D>) -> Self {
+        self.raw.summary = Some(summary.raw);
+        self
     }
 }
 
 impl<'a, T, D> From<ViewMut<'a, T, D>> for Outputs<'a, T, D> {
     fn from(o: ViewMut<'a, T, D>) -> Self {
-        Self { raw: RawOutputs { o: o.raw, lse: None }, borrow: PhantomData }
+        Self { raw: RawOutputs { o: o.raw, lse: None, summary: None }, borrow: PhantomData }
     }
 }
 
@@ -204,6 +214,9 @@ impl RawOutputs {
     pub(crate) fn check(&self, spec: &Spec, call: &Call, device: u64) -> Result<()> {
         let [shape @ [batch, heads, queries, _], _] = call.shapes(spec);
         self.o.expect("the output", shape, spec.dtype, device)?;
+        if let Some(summary) = self.summary {
+            summary.expect("the summary", [spec.shape().batch, 1, 1, 2], DType::F32, device)?;
+        }
         self.lse.map_or(Ok(()), |lse| lse.expect("lse", [batch, heads, queries, 1], DType::F32, device))
     }
 }

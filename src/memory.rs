@@ -1,9 +1,11 @@
 //! Memory that a device owns.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use bytemuck::Pod;
 
+use crate::carving::Fill;
 use crate::element::Scalar;
 use crate::error::{Error, Result, checked_size};
 use crate::layout::{Layout, RawView};
@@ -16,8 +18,16 @@ pub trait Memory: Clone + Send + Sync + 'static {
 
     /// Equal for two devices exactly when they may use each other's memory with no further ordering.
     fn identity(&self) -> u64;
-    /// `len` zero bytes; `len` may be 0.
-    fn allocate(&self, len: usize) -> Result<Self::Bytes>;
+    /// `len` bytes, perhaps none: a piece of the block that is being [carved](crate::carving), or else their own.
+    fn allocate(&self, len: usize, fill: Fill) -> Result<Self::Bytes>;
+    /// A block to carve, whose first `zeros` bytes are cleared in the order of the stream. This never waits.
+    fn allocate_block(&self, len: usize, zeros: usize) -> Result<Self::Bytes>;
+    /// Clears a range of a block, which lies within it, in the order of the stream.
+    fn clear(&self, block: &mut Self::Bytes, range: Range<usize>) -> Result<()>;
+    /// Whether a workspace's buffers each have an allocation of their own, in place of a block.
+    fn keeps_buffers_apart(&self) -> bool {
+        false
+    }
     /// The address of the first byte. Kernels write through it while the owner is borrowed mutably.
     fn address(bytes: &Self::Bytes) -> u64;
     /// Overwrites all of `to`, which is as long as `from`.
@@ -46,7 +56,11 @@ pub struct Buffer<T, D: Memory> {
 impl<T: Pod, D: Memory> Buffer<T, D> {
     /// `len` zeros.
     pub fn zeros(device: &D, len: usize) -> Result<Self> {
-        let bytes = device.allocate(checked_size("a buffer", &[len, size_of::<T>()])?)?;
+        Self::new(device, len, Fill::Zeros)
+    }
+
+    pub(crate) fn new(device: &D, len: usize, fill: Fill) -> Result<Self> {
+        let bytes = device.allocate(checked_size("a buffer", &[len, size_of::<T>()])?, fill)?;
         Ok(Self { bytes, len, device: device.clone(), element: PhantomData })
     }
 
@@ -86,8 +100,9 @@ impl<T: Pod, D: Memory> Buffer<T, D> {
         D::address(&self.bytes)
     }
 
-    pub(crate) fn size_in_bytes(&self) -> usize {
-        self.len * size_of::<T>()
+    /// The address of share `index` out of `shares` equal ones. That of an empty buffer is its own.
+    pub(crate) fn address_of_share(&self, index: usize, shares: usize) -> u64 {
+        self.address() + (self.len / shares.max(1) * index * size_of::<T>()) as u64
     }
 }
 

@@ -1,16 +1,22 @@
 //! Planning once, and running per layer and step.
 
 use std::marker::PhantomData;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::call::{Inputs, Outputs};
+use crate::allocator::Allocator;
+use crate::backend::RawRouting;
+use crate::call::{Call, Inputs, Outputs, RawOutputs};
 use crate::device::Device;
 use crate::element::{DType, Dynamic, Element};
 use crate::error::{Error, Result};
+use crate::faults::Faults;
+use crate::groups::{Group, Groups};
 use crate::methods::method::Method;
 use crate::routing::Routing;
 use crate::shape::{Grid, Shape, Text};
 use crate::spec::{Settings, Spec};
+use crate::summary::{Place, summarise};
+use crate::workspace::{Blueprint, Footprint, Rooms, Workspace};
 
 /// The description of an attention layer, from which a [`Plan`] is made.
 ///
@@ -28,6 +34,9 @@ use crate::spec::{Settings, Spec};
 pub struct Attention {
     pub(crate) settings: Settings,
     only_if_faster: bool,
+    max_workspace: Option<usize>,
+    /// Whether this is the dense form of `auto`, whose estimated error is then 0.
+    stands_for_auto: bool,
 }
 
 impl Attention {
@@ -36,7 +45,7 @@ impl Attention {
         let (method, text) = (Method::dense(), Text::default());
         let settings =
             Settings { shape, method, scale: None, grid: None, text, key_lengths: None, packed: false };
-        Self { settings, only_if_faster: false }
+        Self { settings, only_if_faster: false, max_workspace: None, stands_for_auto: false }
     }
 
     /// The method.
@@ -69,6 +78,29 @@ impl Attention {
     pub fn key_lengths(mut self, lengths: &[usize]) -> Self {
         self.settings.key_lengths = Some(lengths.to_vec());
         self
+    }
+
+    /// The most bytes that a workspace may hold. A layer that needs more is taken a group of batch items or heads at a time.
+    ///
+    /// Each group of heads keeps `auto`'s budget on its own. Planning fails if one key head needs more, and says how much.
+    /// By default a group takes up to 1.25 GiB, or one head. `usize::MAX` never divides a layer.
+    pub fn max_workspace(mut self, bytes: usize) -> Self {
+        self.max_workspace = Some(bytes);
+        self
+    }
+
+    /// A description with the same results on `device`, for calls that keep no routing and bring no budget.
+    ///
+    /// Where the shape alone makes `auto` dense, this is dense attention, which needs no routing kernels and no room for them.
+    pub fn simplified<D: Device>(&self, dtype: DType, device: &D) -> Result<Self> {
+        let method = &self.settings.method;
+        if method.auto_budget().is_none()
+            || !device.is_plainly_dense(&Spec::new(self.settings.clone(), dtype)?)
+        {
+            return Ok(self.clone());
+        }
+        let dense = Method::dense().with_chosen_rows(method.chosen_rows);
+        Ok(Self { stands_for_auto: true, ..self.clone().method(dense) })
     }
 
     /// For a caller with a dense kernel of its own, such as cuDNN's: planning fails with [`Error::Unsupported`], before
@@ -106,15 +138,14 @@ impl Attention {
 pub struct Plan<T, D: Device> {
     spec: Arc<Spec>,
     device: D,
-    prepared: D::Prepared,
+    groups: Groups<D>,
+    max_workspace: Option<usize>,
+    stands_for_auto: bool,
+    /// The latest count of a workspace, and the number of workers that it was for.
+    footprint: Mutex<Option<(usize, Arc<Footprint>)>>,
+    /// Those of transient workspaces.
+    faults: Option<Arc<Faults<D>>>,
     element: PhantomData<fn(T)>,
-}
-
-/// The memory that one call at a time works in. Layers with equal plans can share one.
-pub struct Workspace<D: Device> {
-    device: D,
-    scratch: D::Scratch,
-    routing: Routing<D>,
 }
 
 impl<T, D: Device> Plan<T, D> {
@@ -124,12 +155,26 @@ impl<T, D: Device> Plan<T, D> {
         {
             return Err(Error::Unsupported(reason));
         }
-        match (device.prepare(&spec), device.fallback()) {
-            (Err(error), Some(fallback)) if error.is_refusal() => Self::new(attention, dtype, &fallback),
-            (prepared, _) => {
-                Ok(Self { spec, device: device.clone(), prepared: prepared?, element: PhantomData })
+        let &Attention { max_workspace, stands_for_auto, .. } = attention;
+        let prepare = || Ok((Groups::new(device, &spec, max_workspace)?, Faults::new(device, &spec)?));
+        let prepared: Result<_> = Allocator::for_all_streams(prepare);
+        let (groups, faults) = match (prepared, device.fallback()) {
+            (Err(error), Some(fallback)) if error.is_refusal() => {
+                return Self::new(attention, dtype, &fallback);
             }
-        }
+            (prepared, _) => prepared?,
+        };
+        let (device, footprint) = (device.clone(), Mutex::default());
+        Ok(Self {
+            spec,
+            device,
+            groups,
+            max_workspace,
+            stands_for_auto,
+            footprint,
+            faults,
+            element: PhantomData,
+        })
     }
 
     /// The sizes that this plan takes.
@@ -137,41 +182,61 @@ impl<T, D: Device> Plan<T, D> {
         self.spec.shape()
     }
 
-    /// Allocates a workspace.
+    /// The size of a workspace, without making one.
+    pub fn workspace_bytes(&self) -> Result<usize> {
+        Ok(self.footprint()?.total())
+    }
+
+    /// Allocates a workspace, as one block.
     pub fn workspace(&self) -> Result<Workspace<D>> {
-        let routing = self.routing()?;
-        let scratch = self.device.scratch(&self.spec, &self.prepared)?;
-        Ok(Workspace { device: self.device.clone(), scratch, routing })
+        let faults = Faults::new(&self.device, &self.spec)?;
+        self.ready_for_all_streams(self.blueprint().build(&*self.footprint()?, faults, None)?)
+    }
+
+    /// A workspace that is cheap enough to make for each call, for use on the device's present stream only.
+    ///
+    /// It takes over the memory of `spare`, which may be any plan's, if that is large enough. Then, or with an allocator
+    /// [in stream order](Allocator::in_stream_order), it does not wait. Its faults stay with the plan, for [`Self::check`].
+    pub fn transient_workspace(&self, spare: Option<Workspace<D>>) -> Result<Workspace<D>> {
+        self.blueprint().build(&*self.footprint()?, self.faults.clone(), spare)
+    }
+
+    /// As [`Workspace::check`], for all transient workspaces, also those that are gone. Calls on other streams have ended.
+    pub fn check(&self) -> Result<()> {
+        self.faults.as_deref().map_or(Ok(()), Faults::take)
     }
 
     /// Allocates an empty routing, for [`Self::route`] to fill.
     pub fn routing(&self) -> Result<Routing<D>> {
-        Routing::new(&self.device, self.spec.clone())
+        self.ready_for_all_streams(Routing::in_own_block(&self.device, &self.spec, self.groups.size)?)
     }
 
     /// Routes, then attends. The routing is left in [`Workspace::routing`].
     pub fn run<'a>(
         &self,
-        mut inputs: Inputs<'_, T, D>,
+        inputs: Inputs<'_, T, D>,
         outputs: impl Into<Outputs<'a, T, D>>,
         workspace: &mut Workspace<D>,
     ) -> Result<()>
     where
         T: 'a,
     {
-        let outputs = outputs.into();
-        outputs.raw.check(&self.spec, &inputs.call, self.device.identity())?;
-        self.check_made_here("workspace", &workspace.routing)?;
-        inputs.call.just_routed = true;
-        self.fill(inputs, &mut workspace.routing, false, &mut workspace.scratch)?;
-        self.attend_checked(inputs, &workspace.routing, outputs, &mut workspace.scratch)
+        let Workspace { routing, rooms } = workspace;
+        self.check_made_here("workspace", routing)?;
+        let call = Call { just_routed: true, ..inputs.call };
+        self.fill(
+            call,
+            routing,
+            rooms,
+            Steps { route: Some(false), attend: Some(outputs.into().raw), is_kept: false },
+        )
     }
 
     /// As [`Self::run`], but leaves the routing in `routing`. It is faster than [`Self::route`] followed by
     /// [`Self::attend`], which each prepare the keys.
     pub fn run_into<'a>(
         &self,
-        mut inputs: Inputs<'_, T, D>,
+        inputs: Inputs<'_, T, D>,
         routing: &mut Routing<D>,
         outputs: impl Into<Outputs<'a, T, D>>,
         workspace: &mut Workspace<D>,
@@ -179,12 +244,14 @@ impl<T, D: Device> Plan<T, D> {
     where
         T: 'a,
     {
-        let outputs = outputs.into();
-        outputs.raw.check(&self.spec, &inputs.call, self.device.identity())?;
         self.check_both(routing, workspace)?;
-        inputs.call.just_routed = true;
-        self.fill(inputs, routing, inputs.call.checks_routing, &mut workspace.scratch)?;
-        self.attend_checked(inputs, routing, outputs, &mut workspace.scratch)
+        let (call, attend) = (Call { just_routed: true, ..inputs.call }, Some(outputs.into().raw));
+        self.fill(
+            call,
+            routing,
+            &mut workspace.rooms,
+            Steps { route: Some(call.checks_routing), attend, is_kept: true },
+        )
     }
 
     /// For `auto`: attends under a routing from earlier inputs, and still keeps the budget.
@@ -222,7 +289,12 @@ impl<T, D: Device> Plan<T, D> {
         workspace: &mut Workspace<D>,
     ) -> Result<()> {
         self.check_both(routing, workspace)?;
-        self.fill(inputs, routing, false, &mut workspace.scratch)
+        self.fill(
+            inputs.call,
+            routing,
+            &mut workspace.rooms,
+            Steps { route: Some(false), attend: None, is_kept: true },
+        )
     }
 
     /// Selects afresh, but keeps the order of an earlier [`Self::route`], which saves clustering again.
@@ -234,7 +306,12 @@ impl<T, D: Device> Plan<T, D> {
     ) -> Result<()> {
         self.check_both(routing, workspace)?;
         routing.require_filled()?;
-        self.fill(inputs, routing, true, &mut workspace.scratch)
+        self.fill(
+            inputs.call,
+            routing,
+            &mut workspace.rooms,
+            Steps { route: Some(true), attend: None, is_kept: true },
+        )
     }
 
     /// Attends under a routing, which may come from earlier inputs. A tail always uses the present k and v.
@@ -248,11 +325,40 @@ impl<T, D: Device> Plan<T, D> {
     where
         T: 'a,
     {
-        let outputs = outputs.into();
-        outputs.raw.check(&self.spec, &inputs.call, self.device.identity())?;
+        let outputs = outputs.into().raw;
+        outputs.check(&self.spec, &inputs.call, self.device.identity())?;
         self.check_both(routing, workspace)?;
         routing.require_filled()?;
-        self.attend_checked(inputs, routing, outputs, &mut workspace.scratch)
+        inputs.call.check_for_attending(&self.spec, routing.windows, self.device.identity())?;
+        let steps = Steps { route: None, attend: Some(outputs), is_kept: true };
+        // SAFETY: all was checked above, and is borrowed for this call.
+        unsafe { self.for_each_group(&inputs.call, routing, &mut workspace.rooms, steps) }
+    }
+
+    fn blueprint(&self) -> Blueprint<'_, D> {
+        Blueprint {
+            device: &self.device,
+            spec: &self.spec,
+            groups: &self.groups,
+            max_workspace: self.max_workspace,
+        }
+    }
+
+    fn footprint(&self) -> Result<Arc<Footprint>> {
+        let (mut latest, workers) =
+            (self.footprint.lock().unwrap_or_else(PoisonError::into_inner), self.device.most_workers());
+        match &*latest {
+            Some((counted_for, footprint)) if *counted_for == workers => Ok(footprint.clone()),
+            _ => Ok(latest.insert((workers, Arc::new(self.blueprint().footprint()?))).1.clone()),
+        }
+    }
+
+    /// Waits for `memory` to be cleared, unless its allocator leaves other streams to the caller.
+    fn ready_for_all_streams<M>(&self, memory: M) -> Result<M> {
+        if !Allocator::current().is_some_and(|allocator| allocator.is_in_stream_order()) {
+            self.device.synchronize()?;
+        }
+        Ok(memory)
     }
 
     fn check_both(&self, routing: &Routing<D>, workspace: &Workspace<D>) -> Result<()> {
@@ -261,7 +367,8 @@ impl<T, D: Device> Plan<T, D> {
     }
 
     fn check_made_here(&self, name: &str, routing: &Routing<D>) -> Result<()> {
-        if routing.device == self.device.plan_identity() && routing.spec.matches(&self.spec) {
+        let has_our_layout = routing.spec.matches(&self.spec) && routing.group_size == self.groups.size;
+        if routing.device == self.device.plan_identity() && has_our_layout {
             return Ok(());
         }
         Err(Error::incompatible(format_args!(
@@ -269,72 +376,83 @@ impl<T, D: Device> Plan<T, D> {
         )))
     }
 
-    fn fill(
-        &self,
-        inputs: Inputs<'_, T, D>,
-        routing: &mut Routing<D>,
-        keep_order: bool,
-        scratch: &mut D::Scratch,
-    ) -> Result<()> {
-        routing.windows = inputs.call.check_for_routing(&self.spec, self.device.identity())?;
-        routing.filled = false;
-        // SAFETY: `check_for_routing` checked the inputs, and every caller checked where the routing and the
-        // scratch were made. All are borrowed for this call.
-        unsafe {
-            self.device.route(
-                &self.spec,
-                &self.prepared,
-                &inputs.call,
-                &routing.raw(),
-                keep_order,
-                scratch,
-            )?
-        };
-        routing.filled = true;
+    /// Takes `steps`, which route. The caller has checked where the routing and the rooms were made.
+    fn fill(&self, call: Call, routing: &mut Routing<D>, rooms: &mut Rooms<D>, steps: Steps) -> Result<()> {
+        let device = self.device.identity();
+        steps.attend.map_or(Ok(()), |outputs| outputs.check(&self.spec, &call, device))?;
+        let windows = call.check_for_routing(&self.spec, device)?;
+        steps.attend.map_or(Ok(()), |_| call.check_for_attending(&self.spec, windows, device))?;
+        (routing.windows, routing.filled) = (windows, false);
+        // SAFETY: all was checked here or by the caller, and is borrowed for this call, the routing mutably.
+        unsafe { self.for_each_group(&call, routing, rooms, steps)? };
+        routing.filled = steps.is_kept || rooms.holds_whole_routing();
         Ok(())
     }
 
-    fn attend_checked(
+    /// # Safety
+    /// The call and the outputs were checked against the plan for these steps, and an equal plan made the routing and the
+    /// rooms. The routing is borrowed mutably if the steps route, and has been filled if they read it.
+    unsafe fn for_each_group(
         &self,
-        inputs: Inputs<'_, T, D>,
+        call: &Call,
         routing: &Routing<D>,
-        outputs: Outputs<'_, T, D>,
-        scratch: &mut D::Scratch,
+        rooms: &mut Rooms<D>,
+        steps: Steps,
     ) -> Result<()> {
-        inputs.call.check_for_attending(&self.spec, routing.windows, self.device.identity())?;
-        // SAFETY: `check_for_attending` checked the inputs, and every caller checked the outputs, that the
-        // routing is filled, and where it and the scratch were made. All are borrowed for this call.
-        unsafe {
-            self.device.attend(
-                &self.spec,
-                &self.prepared,
-                &inputs.call,
-                &routing.raw(),
-                &outputs.raw,
-                scratch,
-            )
+        let (shape, mut previous) = (self.spec.shape(), None);
+        let faults = rooms.faults.as_ref().map_or(0, |faults| faults.address);
+        for group in &self.groups.all {
+            let (part, room) = (
+                &self.groups.parts[group.part],
+                rooms.enter(&self.groups, group, previous.replace(group.part))?,
+            );
+            let raw = match room.routing.as_ref().filter(|_| !steps.is_kept) {
+                Some(own) => own.raw(&Group::whole(part.spec.shape())),
+                None => routing.raw(group),
+            };
+            let (call, raw) =
+                (group.call(call, shape)?, RawRouting { faults, windows: routing.windows, ..raw });
+            if let Some(keep_order) = steps.route {
+                // SAFETY: these are the group's shares of what the caller vouches for, and its part made the room.
+                unsafe {
+                    self.device.route(
+                        &part.spec,
+                        &part.prepared,
+                        &call,
+                        &raw,
+                        keep_order,
+                        &mut room.scratch,
+                    )?
+                };
+            }
+            let Some(outputs) = steps.attend.map(|outputs| group.outputs(&outputs, shape)).transpose()?
+            else {
+                continue;
+            };
+            // SAFETY: likewise, and the group has been routed.
+            unsafe {
+                self.device.attend(&part.spec, &part.prepared, &call, &raw, &outputs, &mut room.scratch)?
+            };
+            if let Some(out) = outputs.summary {
+                let weight = group.kv_heads.len() as f32 / shape.kv_heads as f32;
+                let fixed_error = if self.stands_for_auto { 0.0 } else { f32::NAN };
+                let place = Place { out, weight, adds: group.kv_heads.start > 0, fixed_error };
+                // SAFETY: likewise.
+                unsafe { summarise(&self.device, &part.spec, &raw, place)? };
+            }
         }
+        Ok(())
     }
 }
 
-impl<D: Device> Workspace<D> {
-    /// The routing of the last [`Plan::run`].
-    pub fn routing(&self) -> &Routing<D> {
-        &self.routing
-    }
-
-    /// The memory that this workspace holds.
-    pub fn size_in_bytes(&self) -> usize {
-        D::scratch_bytes(&self.scratch) + self.routing.size_in_bytes()
-    }
-
-    /// Waits for the calls made with this workspace, and reports a fault that only their kernels could see.
-    ///
-    /// A GPU call cannot read a row list without waiting, so it skips a row that is out of range or repeated, and
-    /// leaves the error for this method. So it does with bad limits of packed sequences. The CPU reports both from the call itself.
-    pub fn check(&mut self) -> Result<()> {
-        self.device.check(&mut self.scratch)
-    }
+/// What a call does with each group.
+#[derive(Clone, Copy)]
+struct Steps {
+    /// Whether it keeps the routing's order, if it routes.
+    route: Option<bool>,
+    attend: Option<RawOutputs>,
+    /// Whether the routing is the caller's, and not the workspace's.
+    is_kept: bool,
 }
 
 impl<T, D: Device> std::fmt::Debug for Plan<T, D> {

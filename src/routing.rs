@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use crate::backend::{PlanIdentity, RawRouting};
+use crate::carving::{carve, count};
 use crate::device::Device;
 use crate::error::{Error, Result, checked_size};
+use crate::groups::{Group, GroupSize};
 use crate::memory::Buffer;
 use crate::methods::auto::Verdict;
 use crate::methods::windows::WindowPattern;
@@ -36,6 +38,8 @@ use crate::spec::Spec;
 pub struct Routing<D: Device> {
     pub(crate) spec: Arc<Spec>,
     pub(crate) device: PlanIdentity,
+    /// Each buffer holds one group after another.
+    pub(crate) group_size: GroupSize,
     pub(crate) filled: bool,
     pub(crate) windows: Option<WindowPattern>,
     mask: Buffer<u32, D>,
@@ -47,10 +51,25 @@ pub struct Routing<D: Device> {
     row_list: Buffer<u32, D>,
     row_counts: Buffer<u32, D>,
     lengths: Buffer<u32, D>,
+    /// What the buffers were carved from, unless that is a workspace's.
+    _block: Option<D::Bytes>,
 }
 
 impl<D: Device> Routing<D> {
-    pub(crate) fn new(device: &D, spec: Arc<Spec>) -> Result<Self> {
+    /// One that holds its own memory, which is ready in the order of the device's stream.
+    pub(crate) fn in_own_block(device: &D, spec: &Arc<Spec>, group_size: GroupSize) -> Result<Self> {
+        let make = || Self::new(device, spec.clone(), group_size);
+        if device.keeps_buffers_apart() {
+            return make();
+        }
+        let (_, extent) = count(make)?;
+        let block = device.allocate_block(extent.in_block(), extent.zeros)?;
+        // SAFETY: the block was made and cleared for this extent, and the routing holds it.
+        let routing = unsafe { carve(D::address(&block), extent, make) }?;
+        Ok(Self { _block: Some(block), ..routing })
+    }
+
+    pub(crate) fn new(device: &D, spec: Arc<Spec>, group_size: GroupSize) -> Result<Self> {
         let (shape, method) = (spec.shape(), spec.method());
         let len = |used: bool, heads: usize, each: &[usize]| {
             let each = if used { checked_size("the routing", each)? } else { 0 };
@@ -61,7 +80,10 @@ impl<D: Device> Routing<D> {
         Ok(Self {
             mask: Buffer::zeros(device, mask)?,
             cuts: Buffer::zeros(device, len(true, shape.heads, &[spec.mask_shape()[2], spec.cut_words()])?)?,
-            verdicts: Buffer::zeros(device, len(method.auto_budget().is_some(), 1, &[])?)?,
+            verdicts: Buffer::zeros(
+                device,
+                len(method.auto_budget().is_some(), group_size.per_item(shape), &[])?,
+            )?,
             query_order: Buffer::zeros(
                 device,
                 len(spec.orders_by_content(), shape.heads, &[shape.queries])?,
@@ -72,6 +94,8 @@ impl<D: Device> Routing<D> {
             row_counts: Buffer::zeros(device, len(method.chosen_rows, shape.heads, &[])?)?,
             lengths: Buffer::zeros(device, len(spec.is_packed(), 2, &[])?)?,
             device: device.plan_identity(),
+            _block: None,
+            group_size,
             filled: false,
             windows: None,
             spec,
@@ -92,7 +116,9 @@ impl<D: Device> Routing<D> {
             row_flags: self.row_flags.to_vec()?,
             segments: Vec::new(),
         };
-        Ok(snapshot.into_segments(&self.lengths.to_vec()?, D::ROUTES_SEGMENTS_APART))
+        let lengths = self.lengths.to_vec()?;
+        snapshot
+            .joining_groups(self.group_size, |group| group.into_segments(&lengths, D::ROUTES_SEGMENTS_APART))
     }
 
     pub(crate) fn require_filled(&self) -> Result<()> {
@@ -100,28 +126,32 @@ impl<D: Device> Routing<D> {
             return Ok(());
         }
         Err(Error::incompatible(
-            "the routing is empty: no call to `route` has filled it, or the last one failed",
+            "the routing is empty: no call to `route` has filled it, or the last one failed, or it is that of a workspace \
+             whose max_workspace leaves no room for it",
         ))
     }
 
-    pub(crate) fn raw(&self) -> RawRouting {
+    /// The share of one of its groups. It has no place for faults yet.
+    pub(crate) fn raw(&self, group: &Group) -> RawRouting {
+        let (shape, Group { items, kv_heads, .. }) = (self.spec.shape(), group);
+        // The key heads that come before the group's, out of so many. Likewise for the verdicts.
+        let place =
+            |first: usize, each: usize| (items.start * each + first * items.len(), shape.batch * each);
+        let (before, all) = place(kv_heads.start, shape.kv_heads);
+        let (verdict, verdicts) =
+            place(kv_heads.start / self.group_size.kv_heads, self.group_size.per_item(shape));
         RawRouting {
-            mask: self.mask.address(),
-            cuts: self.cuts.address(),
-            verdicts: self.verdicts.address(),
-            query_order: self.query_order.address(),
-            key_order: self.key_order.address(),
-            row_flags: self.row_flags.address(),
-            row_list: self.row_list.address(),
-            row_counts: self.row_counts.address(),
+            mask: self.mask.address_of_share(before, all),
+            cuts: self.cuts.address_of_share(before, all),
+            verdicts: self.verdicts.address_of_share(verdict, verdicts),
+            query_order: self.query_order.address_of_share(before, all),
+            key_order: self.key_order.address_of_share(before, all),
+            row_flags: self.row_flags.address_of_share(before, all),
+            row_list: self.row_list.address_of_share(before, all),
+            row_counts: self.row_counts.address_of_share(before, all),
             lengths: self.lengths.address(),
+            faults: 0,
             windows: self.windows,
         }
-    }
-
-    pub(crate) fn size_in_bytes(&self) -> usize {
-        let words =
-            [&self.mask, &self.cuts, &self.query_order, &self.key_order, &self.row_list, &self.row_counts];
-        words.iter().map(|buffer| buffer.size_in_bytes()).sum::<usize>() + self.row_flags.size_in_bytes()
     }
 }

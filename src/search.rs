@@ -155,10 +155,16 @@ impl Search {
             }
             times.sort_unstable();
             let o = output.to_vec()?;
+            let routing = workspace.routing().snapshot().or_else(|_| {
+                // A workspace under a bound has no room for it.
+                let mut routing = plan.routing()?;
+                plan.route(inputs, &mut routing, &mut workspace)?;
+                routing.snapshot()
+            })?;
             let trial = Trial {
                 candidate: candidate.clone(),
                 method: layer.settings.method,
-                density: workspace.routing().snapshot()?.density(),
+                density: routing.density(),
                 time: times[(times.len() - 1) / 2],
                 error: relative_l1(&o, dense.get_or_insert_with(|| o.clone())),
             };

@@ -63,7 +63,7 @@ impl Snapshot {
                     }
                 }
             } else {
-                self.for_each_rectangle(index / heads, &mut |queries, keys| {
+                for_each_rectangle(&self.spec, self.windows, index / heads, &mut |queries, keys| {
                     blocks(queries).for_each(|row| head[row * columns..][blocks(keys.clone())].fill(1));
                 });
             }
@@ -88,9 +88,7 @@ impl Snapshot {
                 all += (shape.heads * self.mask_shape()[2]) as f64 * self.spec.key_blocks(batch).count as f64;
             } else {
                 all += shape.queries as f64 * self.spec.key_length(batch) as f64;
-                self.for_each_rectangle(batch, &mut |queries, keys| {
-                    kept += (queries.len() * keys.len()) as f64
-                });
+                kept += pattern_pairs(&self.spec, self.windows, batch);
             }
         }
         kept += self.mask.iter().map(|word| f64::from(word.count_ones())).sum::<f64>();
@@ -162,33 +160,47 @@ impl Snapshot {
         );
         batch * shape.heads + head
     }
+}
 
-    /// Visits disjoint, non-empty rectangles of queries and keys that make up a selection that is not by blocks.
-    fn for_each_rectangle(&self, batch: usize, visit: &mut dyn FnMut(Range<usize>, Range<usize>)) {
-        let (tokens, length) = (self.spec.shape().queries, self.spec.key_length(batch));
-        let mut visit = |queries: Range<usize>, keys: Range<usize>| {
-            if !queries.is_empty() && keys.start < keys.end.min(length) {
-                visit(queries, keys.start..keys.end.min(length));
-            }
-        };
-        if let Some(Pattern::Frames(frames)) = &self.spec.pattern {
-            for tile in &frames.tiles {
-                frames.keys(tile).for_each(|keys| visit(tile.queries.clone(), keys));
-            }
-        } else if let Some(windows) = &self.windows {
-            let body = self.spec.text().body(tokens);
-            for text in [0..body.start, body.end..tokens] {
-                visit(text.clone(), 0..tokens);
-                visit(body.clone(), text);
-            }
-            for patch in (0..windows.patches()).map(|index| windows.patch(index)) {
-                for queries in windows.runs(patch.queries) {
-                    windows.runs(patch.window.clone()).for_each(|keys| visit(queries.clone(), keys));
-                }
-            }
-        } else {
-            visit(0..tokens, 0..length);
+/// The pairs of tokens in one head of a selection that is not by blocks.
+pub(crate) fn pattern_pairs(spec: &Spec, windows: Option<WindowPattern>, batch: usize) -> f64 {
+    let mut pairs = 0.0;
+    for_each_rectangle(spec, windows, batch, &mut |queries, keys| {
+        pairs += (queries.len() * keys.len()) as f64
+    });
+    pairs
+}
+
+/// Visits disjoint, non-empty rectangles of queries and keys that make up a selection that is not by blocks.
+fn for_each_rectangle(
+    spec: &Spec,
+    windows: Option<WindowPattern>,
+    batch: usize,
+    visit: &mut dyn FnMut(Range<usize>, Range<usize>),
+) {
+    let (tokens, length) = (spec.shape().queries, spec.key_length(batch));
+    let mut visit = |queries: Range<usize>, keys: Range<usize>| {
+        if !queries.is_empty() && keys.start < keys.end.min(length) {
+            visit(queries, keys.start..keys.end.min(length));
         }
+    };
+    if let Some(Pattern::Frames(frames)) = &spec.pattern {
+        for tile in &frames.tiles {
+            frames.keys(tile).for_each(|keys| visit(tile.queries.clone(), keys));
+        }
+    } else if let Some(windows) = &windows {
+        let body = spec.text().body(tokens);
+        for text in [0..body.start, body.end..tokens] {
+            visit(text.clone(), 0..tokens);
+            visit(body.clone(), text);
+        }
+        for patch in (0..windows.patches()).map(|index| windows.patch(index)) {
+            for queries in windows.runs(patch.queries) {
+                windows.runs(patch.window.clone()).for_each(|keys| visit(queries.clone(), keys));
+            }
+        }
+    } else {
+        visit(0..tokens, 0..length);
     }
 }
 

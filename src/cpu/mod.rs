@@ -9,15 +9,20 @@ mod row_format;
 mod sample;
 mod segments;
 mod simd;
+mod summary;
 mod tilt;
 mod workers;
 
+use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::ThreadPool;
+use rayon::prelude::*;
 
 use crate::backend::{Backend, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
+use crate::carving::Fill;
 use crate::device::Device;
 use crate::element::Scalar;
 use crate::error::{Error, Result};
@@ -25,6 +30,7 @@ use crate::layout::{Layout, RawView};
 use crate::memory::Memory;
 use crate::methods::method::Selection;
 use crate::spec::Spec;
+use crate::summary::Summing;
 use crate::view::{View, ViewMut};
 use aligned::Aligned;
 use attention::attend::{Attend, AttendScratch};
@@ -43,6 +49,9 @@ use simd::Kernels;
 
 /// The most threads that [`Cpu::with_threads`] starts.
 const MAX_THREADS: usize = 1024;
+
+/// Clearing fewer bytes is quicker than waking another thread.
+const FILLED_AT_ONCE: usize = 512 << 10;
 
 /// The host's processor.
 ///
@@ -98,6 +107,14 @@ impl Cpu {
         self.pool.as_ref().map_or_else(rayon::current_num_threads, |pool| pool.current_num_threads())
     }
 
+    /// On all threads, since a workspace that is borrowed is cleared for every call.
+    fn fill<T: Copy + Send + Sync>(&self, bytes: &mut [T], value: T) {
+        if bytes.len() <= FILLED_AT_ONCE {
+            return bytes.fill(value);
+        }
+        self.install(|| bytes.par_chunks_mut(FILLED_AT_ONCE).for_each(|chunk| chunk.fill(value)));
+    }
+
     /// Runs `work` where rayon's parallel calls use this device's pool.
     pub(crate) fn install<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
         match &self.pool {
@@ -147,8 +164,18 @@ impl Memory for Cpu {
         0
     }
 
-    fn allocate(&self, len: usize) -> Result<Self::Bytes> {
+    fn allocate(&self, len: usize, _: Fill) -> Result<Self::Bytes> {
         Aligned::zeros(&[len])
+    }
+
+    fn allocate_block(&self, len: usize, _: usize) -> Result<Self::Bytes> {
+        Aligned::with_zeros(len, |bytes| self.fill(bytes, MaybeUninit::new(0)))
+    }
+
+    fn clear(&self, block: &mut Self::Bytes, range: Range<usize>) -> Result<()> {
+        // SAFETY: the trait requires that the range lies within the block, which is borrowed mutably.
+        self.fill(unsafe { slice_at_mut(block.address() + range.start as u64, range.len()) }, 0u8);
+        Ok(())
     }
 
     fn address(bytes: &Self::Bytes) -> u64 {
@@ -188,33 +215,27 @@ impl Backend for Cpu {
         Ok(())
     }
 
-    fn scratch(&self, spec: &Spec, (): &()) -> Result<Scratch> {
+    fn most_workers(&self) -> usize {
+        self.threads()
+    }
+
+    fn scratch(&self, spec: &Spec, (): &(), threads: usize) -> Result<Scratch> {
         if spec.is_packed() {
             let longest = spec.segment([spec.shape().queries, spec.shape().keys]);
-            return self.scratch(&longest, &()).map(|scratch| Scratch { segment: Some(longest), ..scratch });
+            return self
+                .scratch(&longest, &(), threads)
+                .map(|scratch| Scratch { segment: Some(longest), ..scratch });
         }
         let scored = matches!(spec.method().selection, Selection::TopK(..) | Selection::Prism(_));
         Ok(Scratch {
             kernels: self.kernels,
-            clusterer: spec.orders_by_content().then(|| Clusterer::new(spec, self.threads())).transpose()?,
-            selector: scored.then(|| Selector::new(spec, self.threads())).transpose()?,
-            auto: spec
-                .method()
-                .auto_budget()
-                .map(|_| Auto::new(self.kernels, spec, self.threads()))
-                .transpose()?,
-            attend: AttendScratch::new(self.kernels, spec, self.threads())?,
+            clusterer: spec.orders_by_content().then(|| Clusterer::new(spec, threads)).transpose()?,
+            selector: scored.then(|| Selector::new(spec, threads)).transpose()?,
+            auto: spec.method().auto_budget().map(|_| Auto::new(self.kernels, spec, threads)).transpose()?,
+            attend: AttendScratch::new(self.kernels, spec, threads)?,
             biases: BiasScratch::new(spec)?,
             segment: None,
         })
-    }
-
-    fn scratch_bytes(scratch: &Scratch) -> usize {
-        scratch.clusterer.as_ref().map_or(0, Clusterer::size_in_bytes)
-            + scratch.selector.as_ref().map_or(0, Selector::size_in_bytes)
-            + scratch.auto.as_ref().map_or(0, Auto::size_in_bytes)
-            + scratch.attend.size_in_bytes()
-            + scratch.biases.size_in_bytes()
     }
 
     unsafe fn route(
@@ -305,6 +326,12 @@ impl Backend for Cpu {
             }
             .run(&mut scratch.attend);
         });
+        Ok(())
+    }
+
+    unsafe fn summarise(&self, summing: &Summing) -> Result<()> {
+        // SAFETY: the trait's contract.
+        unsafe { summary::summarise(summing) };
         Ok(())
     }
 

@@ -94,7 +94,8 @@ impl<'a> Segments<'a> {
         unsafe { self.fill_other_rows(outputs) };
         self.for_each(scratch, |Segment { spec, call, routing, queries }, scratch| {
             let own = |view: RawView| view.narrow(2, queries.clone());
-            let outputs = RawOutputs { o: own(outputs.o)?, lse: outputs.lse.map(own).transpose()? };
+            let outputs =
+                RawOutputs { o: own(outputs.o)?, lse: outputs.lse.map(own).transpose()?, summary: None };
             // SAFETY: as in `route`. A call that has just been routed has its routing to itself.
             unsafe {
                 if call.just_routed {

@@ -16,6 +16,7 @@ use super::tables::Tables;
 use super::tiling::Tiling;
 use crate::backend::RawRouting;
 use crate::call::{Call, RawOutputs};
+use crate::carving::Fill;
 use crate::element::DType;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::Buffer;
@@ -42,14 +43,6 @@ pub struct AttenderScratch {
     out: Buffer<f32, Cuda>,
     lse: Buffer<f32, Cuda>,
     queue: Option<Queue>,
-}
-
-impl AttenderScratch {
-    pub fn size_in_bytes(&self) -> usize {
-        self.out.size_in_bytes()
-            + self.lse.size_in_bytes()
-            + self.queue.as_ref().map_or(0, Queue::size_in_bytes)
-    }
 }
 
 impl Attender {
@@ -84,8 +77,8 @@ impl Attender {
         let (shape, (rows, _)) = (spec.shape(), self.tiling.partial_rows(spec));
         let len = |each| checked_size("the partial results", &[shape.batch, shape.heads, rows, each]);
         Ok(AttenderScratch {
-            out: Buffer::zeros(device, len(shape.head_dim)?)?,
-            lse: Buffer::zeros(device, len(1)?)?,
+            out: Buffer::new(device, len(shape.head_dim)?, Fill::Anything)?,
+            lse: Buffer::new(device, len(1)?, Fill::Anything)?,
             queue: self.queuer.as_ref().map(|queuer| queuer.queue(device)).transpose()?,
         })
     }

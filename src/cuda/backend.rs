@@ -5,7 +5,8 @@ use super::device::Cuda;
 use super::items::{ItemReader, Items, Stage};
 use super::merge::{merge, merge_kernel};
 use super::params::tensor::Tensor;
-use super::routing::{self, Job, Router, RouterScratch};
+use super::routing::{self, Job, Router, RouterScratch, is_plainly_dense};
+use super::summary::{summarise, summary_kernel};
 use super::tables::Tables;
 use crate::backend::{Backend, PlanIdentity, RawRouting, RowStep};
 use crate::call::{Call, RawOutputs};
@@ -15,6 +16,7 @@ use crate::layout::RawView;
 use crate::memory::Memory;
 use crate::methods::method::Method;
 use crate::spec::{Settings, Spec};
+use crate::summary::Summing;
 
 pub struct Prepared {
     attender: Attender,
@@ -62,6 +64,7 @@ impl Backend for Cuda {
     fn prepare(&self, spec: &Spec) -> Result<Prepared> {
         let attender = Attender::new(self, spec)?;
         merge_kernel(self, spec.dtype)?;
+        summary_kernel(self)?;
         let dense = spec.method().auto_budget().map(|_| {
             let method = Method::dense().with_chosen_rows(spec.method().chosen_rows);
             let spec = Spec::new(Settings { method, ..spec.settings.clone() }, spec.dtype)?;
@@ -76,7 +79,11 @@ impl Backend for Cuda {
         })
     }
 
-    fn scratch(&self, spec: &Spec, prepared: &Prepared) -> Result<Scratch> {
+    fn is_plainly_dense(&self, spec: &Spec) -> bool {
+        is_plainly_dense(spec, None)
+    }
+
+    fn scratch(&self, spec: &Spec, prepared: &Prepared, _: usize) -> Result<Scratch> {
         Ok(Scratch {
             items: Items::new(self, spec)?,
             router: prepared.router.scratch(self, spec)?,
@@ -87,14 +94,6 @@ impl Backend for Cuda {
                 .map(|(spec, attender)| attender.scratch(self, spec))
                 .transpose()?,
         })
-    }
-
-    fn scratch_bytes(scratch: &Scratch) -> usize {
-        let dense = scratch.dense.as_ref().map_or(0, AttenderScratch::size_in_bytes);
-        scratch.router.size_in_bytes()
-            + scratch.attender.size_in_bytes()
-            + dense
-            + scratch.items.size_in_bytes()
     }
 
     unsafe fn route(
@@ -147,10 +146,9 @@ impl Backend for Cuda {
         }
     }
 
-    fn check(&self, scratch: &mut Scratch) -> Result<()> {
-        self.wait()?;
-        scratch.items.take_fault()?;
-        scratch.router.take_fault()
+    unsafe fn summarise(&self, summing: &Summing) -> Result<()> {
+        // SAFETY: the caller's duties are the same.
+        unsafe { summarise(self, summing) }
     }
 
     unsafe fn merge(&self, into: [RawView; 2], other: [RawView; 2]) -> Result<()> {

@@ -2,11 +2,12 @@
 
 use std::cell::Cell;
 use std::env;
-use std::ffi::c_void;
+use std::ffi::{c_uint, c_void};
 use std::mem::ManuallyDrop;
+use std::ptr;
 use std::sync::Arc;
 
-use cudarc::driver::sys::{CUcontext, CUdevice, CUdevice_attribute, CUstream};
+use cudarc::driver::sys::{CUcontext, CUdevice, CUdevice_attribute, CUstream, CUstreamCaptureStatus};
 use cudarc::driver::{CudaContext, CudaStream, result};
 
 use super::driver::{self, During, RestoreContext};
@@ -40,6 +41,7 @@ pub struct Cuda {
     first_loop: &'static Loop,
     /// Whether that was asked for, so that no other may stand in if the driver refuses it.
     insists_on_loop: bool,
+    pub(super) has_separate_buffers: bool,
 }
 
 /// cudarc makes a context current in order to release it or its stream, and leaves it so. This undoes that.
@@ -80,6 +82,7 @@ impl Cuda {
             capability,
             first_loop,
             insists_on_loop: false,
+            has_separate_buffers: false,
         };
         match loop_asked_for()? {
             Some(name) => device.with_loop(&name).map_err(|error| Error::Device(format!("{LOOP}: {error}"))),
@@ -115,6 +118,40 @@ impl Cuda {
         }
         let _restore = Restore(REDIRECTED.replace(Some((self.context().cu_ctx(), stream.cast()))));
         calls()
+    }
+
+    /// The same GPU and stream, whose workspaces have an allocation for each buffer in place of one block.
+    ///
+    /// This is for debugging: a checker such as compute-sanitizer sees an overrun only where an allocation ends.
+    #[must_use]
+    pub fn with_separate_buffers(self) -> Self {
+        Self { has_separate_buffers: true, ..self }
+    }
+
+    /// If the stream is capturing a CUDA graph, the driver's number for that capture, or 0 if it gives none.
+    pub fn capture(&self) -> Result<Option<u64>> {
+        type Describe = unsafe extern "system" fn(
+            CUstream,
+            *mut c_uint,
+            *mut u64,
+            *mut c_void,
+            *mut c_void,
+            *mut c_void,
+        ) -> c_uint;
+        self.enter(|stream| {
+            // SAFETY: `enter` gives a live stream. This is the signature in cuda.h, whose last three outputs may be null.
+            unsafe {
+                let active = Ok(CUstreamCaptureStatus::CU_STREAM_CAPTURE_STATUS_ACTIVE);
+                if stream.is_null() || result::stream::is_capturing(stream) != active {
+                    return Ok(None);
+                }
+                let (mut status, mut number, null) = (0, 0, ptr::null_mut());
+                if let Some(describe) = driver::optional::<Describe>("cuStreamGetCaptureInfo_v2") {
+                    describe(stream, &mut status, &mut number, null, null, null);
+                }
+                Ok(Some(number))
+            }
+        })
     }
 
     /// The stream, for an engine to queue its own work on.

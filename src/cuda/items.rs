@@ -1,6 +1,8 @@
 //! What comes before routing and attending: locating the segments of a packed call, and splitting a bias into padding and
 //! the rest. Both happen on the device, and a call that has neither launches nothing here.
 
+use std::mem::offset_of;
+
 use super::device::Cuda;
 use super::kernel::Kernel;
 use super::params::item_tensor::ItemTensor;
@@ -11,19 +13,21 @@ use super::params::tensor::Tensor;
 use super::routing::Job;
 use crate::backend::RawRouting;
 use crate::call::{Call, RawOutputs};
+use crate::carving::Fill;
 use crate::element::DType;
 use crate::error::{Result, checked_size};
+use crate::faults::Record;
 use crate::key_bias::{BiasLevel, Biases, PADDING_DEPTH};
 use crate::layout::{Layout, RawView};
 use crate::memory::Buffer;
-use crate::segments::{Bounds, changed_lengths};
 use crate::spec::Spec;
 
 const _: () = assert!(size_of::<key_mask::BiasLevel>() == size_of::<BiasLevel>());
 
 /// Enough to fill a few thousand rows that belong to no segment, in little more than the time of a launch.
 const FILLING_BLOCKS: usize = 32;
-const FAULT_WORDS: usize = size_of::<LimitFault>() / size_of::<u32>();
+
+const _: () = assert!(offset_of!(Record, limit) + size_of::<LimitFault>() == size_of::<Record>());
 
 /// The tensors that have a place for each segment, in the order of `SegmentParams::offsets`.
 #[derive(Clone, Copy)]
@@ -86,7 +90,6 @@ pub struct Items {
     offsets: Buffer<u64, Cuda>,
     lengths: Buffer<u32, Cuda>,
     key_spans: Buffer<[u32; 3], Cuda>,
-    fault: Buffer<u32, Cuda>,
     live: Buffer<u8, Cuda>,
     relative: Buffer<f32, Cuda>,
     levels: Buffer<BiasLevel, Cuda>,
@@ -98,33 +101,13 @@ impl Items {
         let keys = checked_size("the keys' biases", &[batch, spec.shape().keys])?;
         let segments = if spec.is_packed() { batch } else { 0 };
         Ok(Self {
-            offsets: Buffer::zeros(device, OPERANDS * segments)?,
-            lengths: Buffer::zeros(device, 2 * segments)?,
-            key_spans: Buffer::zeros(device, segments)?,
-            fault: Buffer::zeros(device, if spec.is_packed() { FAULT_WORDS } else { 0 })?,
-            live: Buffer::zeros(device, keys)?,
-            relative: Buffer::zeros(device, keys)?,
-            levels: Buffer::zeros(device, batch)?,
+            offsets: Buffer::new(device, OPERANDS * segments, Fill::Anything)?,
+            lengths: Buffer::new(device, 2 * segments, Fill::Anything)?,
+            key_spans: Buffer::new(device, segments, Fill::Anything)?,
+            live: Buffer::new(device, keys, Fill::Anything)?,
+            relative: Buffer::new(device, keys, Fill::Anything)?,
+            levels: Buffer::new(device, batch, Fill::Anything)?,
         })
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let segments =
-            self.offsets.size_in_bytes() + self.lengths.size_in_bytes() + self.key_spans.size_in_bytes();
-        segments + self.live.size_in_bytes() + self.relative.size_in_bytes() + self.levels.size_in_bytes()
-    }
-
-    /// Reports and clears a fault in the limits. The stream is idle.
-    pub fn take_fault(&mut self) -> Result<()> {
-        let [kind @ (1..), index, value, previous, total, longest] = self.fault.to_vec()?[..] else {
-            return Ok(());
-        };
-        self.fault.write(&[0; FAULT_WORDS])?;
-        let bounds = Bounds { total: total as usize, longest: longest as usize };
-        match kind {
-            1 | 2 => bounds.check(kind as usize - 1, index as usize, [previous as i32, value as i32]),
-            _ => Err(changed_lengths(index as usize)),
-        }
     }
 
     fn tables(&self) -> SegmentTables {
@@ -246,7 +229,7 @@ fn segment_params(
         reuses_routing: (reuses_routing && spec.routes_tokens()).into(),
         routes: routes.into(),
         key_spans: items.key_spans.address(),
-        fault: items.fault.address(),
+        fault: routing.faults + offset_of!(Record, limit) as u64,
         out,
         lse,
         heads: spec.shape().heads as u32,

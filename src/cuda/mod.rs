@@ -16,6 +16,7 @@ mod merge;
 pub(crate) mod params;
 mod queue;
 mod routing;
+mod summary;
 mod tables;
 mod tiling;
 

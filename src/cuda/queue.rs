@@ -3,6 +3,7 @@
 use super::device::Cuda;
 use super::kernel::Kernel;
 use super::params::attention::{AttentionParams, TileQueue};
+use crate::carving::Fill;
 use crate::error::{Result, checked_size};
 use crate::memory::Buffer;
 use crate::methods::method::Selection;
@@ -23,12 +24,6 @@ pub struct Queue {
     lengths: Buffer<u32, Cuda>,
 }
 
-impl Queue {
-    pub fn size_in_bytes(&self) -> usize {
-        self.tiles.size_in_bytes() + self.lengths.size_in_bytes()
-    }
-}
-
 impl Queuer {
     /// `None` unless the rows of the mask can differ much in length. A head has `items` tiles.
     pub fn new(device: &Cuda, spec: &Spec, items: impl FnOnce() -> usize) -> Result<Option<Self>> {
@@ -45,7 +40,10 @@ impl Queuer {
     }
 
     pub fn queue(&self, device: &Cuda) -> Result<Queue> {
-        Ok(Queue { tiles: Buffer::zeros(device, self.tiles)?, lengths: Buffer::zeros(device, self.tiles)? })
+        Ok(Queue {
+            tiles: Buffer::new(device, self.tiles, Fill::Anything)?,
+            lengths: Buffer::new(device, self.tiles, Fill::Anything)?,
+        })
     }
 
     /// Fills `queue` from the mask, and points `params` to it.

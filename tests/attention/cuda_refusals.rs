@@ -145,3 +145,32 @@ fn only_if_faster_refuses_what_the_stock_kernel_does_sooner_before_any_driver_ca
         });
     }
 }
+
+/// The toolkit's stub has the driver's own name inside, as this one does.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_stub_does_not_hide_the_driver() {
+    if std::env::var_os("IS_THE_CHILD").is_some() {
+        return println!("{}", Cuda::new(9).unwrap_err());
+    }
+    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("stub-beside-driver");
+    std::fs::create_dir_all(&folder).unwrap();
+    let printed_with = |name: &str, status: u32| {
+        let source = format!(
+            "int cuInit(int flags) {{ return {status}; }} int cuDeviceGetCount(int *count) {{ *count = 7; return 0; }}
+             int cuDriverGetVersion(int *version) {{ *version = 12000; return {status}; }}"
+        );
+        std::fs::write(folder.join("driver.c"), source).unwrap();
+        let flags = ["-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "driver.c", "-o", name];
+        assert!(Command::new("cc").args(flags).current_dir(&folder).status().unwrap().success());
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child
+            .args(["--nocapture", "a_stub_does_not_hide"])
+            .env("IS_THE_CHILD", "1")
+            .env("LD_LIBRARY_PATH", &folder);
+        String::from_utf8(child.output().unwrap().stdout).unwrap()
+    };
+    printed_with("libcuda.so", 34);
+    assert!(printed_with("libcuda.so.1", 34).contains("the CUDA library found is a stub"));
+    assert!(printed_with("libcuda.so.1", 0).contains("the driver sees 7"));
+}

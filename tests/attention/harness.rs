@@ -52,7 +52,8 @@ pub fn cpus() -> impl Iterator<Item = Cpu> {
 #[cfg(feature = "cuda")]
 pub fn gpu() -> Cuda {
     ptx_sim::gpu_or_simulator();
-    Cuda::new(0).unwrap()
+    // The simulator sees an overrun only where an allocation ends. The tests of workspaces use blocks.
+    Cuda::new(0).unwrap().with_separate_buffers()
 }
 
 /// Makes `name::cpu` and `name::cuda` tests of each function `name(device: &impl TestDevice)`.

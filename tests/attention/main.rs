@@ -39,3 +39,4 @@ mod routing_edges;
 mod rows;
 mod tile;
 mod tolerance;
+mod workspaces;

@@ -83,7 +83,7 @@ typedef enum DitkStatus {
 // A safetensors file or a folder of shards: ordinary, written by `ditk compress`, or published as ECF8 or DFloat11.
 typedef struct DitkCheckpoint DitkCheckpoint;
 
-// A device, with the plans and workspaces of its last 32 distinct calls, so that a repeated call reuses them.
+// A device, with the plans of its last 128 distinct calls, and a workspace for each stream and each CUDA graph.
 typedef struct DitkEngine DitkEngine;
 
 // An order of tokens and a selection of blocks, on the device. Keep one for each layer and guidance branch.
@@ -222,6 +222,8 @@ typedef struct DitkAttention {
   size_t max_seqlen_q;
   // The most keys of one segment, likewise.
   size_t max_seqlen_k;
+  // The most bytes of scratch memory, which the call keeps to by taking heads in groups: by default about 1.3 GB.
+  size_t max_workspace;
 } DitkAttention;
 
 // The settings of a row picker.

@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 
-use dit_kernels::Budget;
+use dit_kernels::{Attention, Budget};
 use dit_kernels_interop::{Call, Engine, Error, Masking, Result, Reuse, Rows, Segments, Stream, Tensor};
 
 use crate::engine::{DitkEngine, stream_for};
@@ -85,6 +85,8 @@ pub struct DitkAttention {
     pub max_seqlen_q: usize,
     /// The most keys of one segment, likewise.
     pub max_seqlen_k: usize,
+    /// The most bytes of scratch memory, which the call keeps to by taking heads in groups: by default about 1.3 GB.
+    pub max_workspace: usize,
 }
 
 // SAFETY: it starts with its size, holds only numbers and pointers, and ends with one as wide as any.
@@ -151,6 +153,8 @@ impl DitkAttention {
                 Some(segments) => layer.packed_attention(segments)?,
                 None => layer.attention(&qkv[0], &qkv[1])?,
             };
+            let attention =
+                unless_zero(self.max_workspace).into_iter().fold(attention, Attention::max_workspace);
             let call = Call {
                 attention: &attention,
                 qkv,

@@ -7,7 +7,7 @@ use dit_kernels_interop::{Engine, Error, Place, Result, Stream, default_threads}
 use crate::pointers::{create, destroy, required, unless_zero};
 use crate::status::{DitkStatus, c_string, guard};
 
-/// A device, with the plans and workspaces of its last 32 distinct calls, so that a repeated call reuses them.
+/// A device, with the plans of its last 128 distinct calls, and a workspace for each stream and each CUDA graph.
 pub struct DitkEngine {
     engine: Engine,
     name: CString,

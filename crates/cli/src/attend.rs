@@ -203,7 +203,13 @@ impl TypedJob for Job<'_> {
             Ok(plan.run(inputs, outputs, &mut workspace)?)
         })?;
         workspace.check()?;
-        let (routing, scratch_bytes) = (workspace.routing().snapshot()?, workspace.size_in_bytes());
+        let routing = workspace.routing().snapshot().or_else(|_| {
+            // A workspace under a bound has no room for it.
+            let mut routing = plan.routing()?;
+            plan.route(inputs, &mut routing, &mut workspace)?;
+            routing.snapshot()
+        })?;
+        let scratch_bytes = workspace.size_in_bytes();
         drop(workspace);
 
         let rel_l1 = args.check.then(|| error_against_dense(&attention, &layer, &o)).transpose()?;

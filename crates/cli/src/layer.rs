@@ -45,6 +45,9 @@ pub struct LayerArgs {
     /// The keys of each batch item that are not padding
     #[arg(long, value_name = "N,…", value_delimiter = ',')]
     key_lengths: Option<Vec<usize>>,
+    /// The most scratch memory that a call may take, by taking heads in groups [default: about 1.3 GB]
+    #[arg(long, value_name = "BYTES")]
+    max_workspace: Option<usize>,
 }
 
 /// A capture's layer, with q, k and v on a device.
@@ -118,6 +121,9 @@ impl LayerArgs {
         });
         if let Some(scale) = self.scale.map(Ok).or(stored_scale) {
             attention = attention.scale(scale?);
+        }
+        if let Some(bytes) = self.max_workspace {
+            attention = attention.max_workspace(bytes);
         }
         Ok(match &self.key_lengths {
             Some(lengths) => attention.key_lengths(lengths),

@@ -107,8 +107,9 @@ fn on(gpu: &Gpu, depth: Depth, call: impl FnOnce(&Cuda) -> Result<()>) -> Result
         multiprocessors: gpu.multiprocessors as u32,
         ..Settings::default()
     };
-    let (outcome, traces) =
-        ptx_sim::with_settings(settings, || ptx_sim::survey(depth, || call(&Cuda::new(0)?)));
+    let (outcome, traces) = ptx_sim::with_settings(settings, || {
+        ptx_sim::survey(depth, || call(&Cuda::new(0)?.with_separate_buffers()))
+    });
     outcome.map(|()| traces)
 }
 

@@ -6,6 +6,7 @@ use crate::cache::Entry;
 use crate::error::{Error, Result};
 use crate::kept::{Routing, RowPicker};
 use crate::masking::Masking;
+use crate::stream::Lane;
 use crate::tensor::{FLOATS, Role, Tensor};
 
 /// How much of a kept [`Routing`] a call uses again.
@@ -111,13 +112,13 @@ impl Call<'_> {
     /// from each other and from the inputs.
     pub(crate) unsafe fn run<D: Device>(
         mut self,
-        masking: &Masking,
-        device: &D,
+        extras: (&Masking, Option<Tensor>),
+        on: (&D, Lane),
         entry: &mut Entry<D>,
     ) -> Result<()> {
         let mut rows = self.rows.take();
         // SAFETY: the caller's duties are the same.
-        let result = unsafe { self.run_on_rows(rows.as_mut(), masking, device, entry) };
+        let result = unsafe { self.run_on_rows(rows.as_mut(), extras, on, entry) };
         if let (Err(_), Some(Rows::Picked(picker, _))) = (&result, rows) {
             // It may have counted rows as refreshed that were never written.
             picker.reset();
@@ -128,11 +129,11 @@ impl Call<'_> {
     unsafe fn run_on_rows<D: Device>(
         self,
         rows: Option<&mut Rows>,
-        masking: &Masking,
-        device: &D,
+        (masking, summary): (&Masking, Option<Tensor>),
+        (device, lane): (&D, Lane),
         entry: &mut Entry<D>,
     ) -> Result<()> {
-        let Entry { plan, workspace, .. } = entry;
+        let (plan, workspace) = (&*entry.plan, &mut entry.workspace);
         let (place, dtype, partial) = (self.o.place(), self.o.dtype(), rows.is_some());
         // SAFETY: the caller vouches for the memory of every tensor of the call.
         let read = |tensor: &Tensor, role| unsafe { tensor.view::<D>(role) };
@@ -158,7 +159,7 @@ impl Call<'_> {
                 if view.dtype() == DType::U8 { inputs.row_mask(view.typed()?) } else { inputs.rows(view) }
             }
             Some(Rows::Picked(picker, scores)) => {
-                let picker = picker.for_queries((place, dtype, plan.shape()), device)?;
+                let picker = picker.for_queries((place, dtype, plan.shape()), (device, lane))?;
                 inputs.row_mask(match scores {
                     Some(scores) => picker
                         .pick_by(q, read(scores.expect_dtype(&[DType::F32])?, Role::PerRow)?.typed()?)?,
@@ -168,19 +169,22 @@ impl Call<'_> {
         };
 
         let o = write(&self.o, Role::Tokens)?;
-        let outputs: Outputs<Dynamic, D> = match &self.lse {
+        let mut outputs: Outputs<Dynamic, D> = match &self.lse {
             Some(lse) => {
                 Outputs::with_lse(o, write(lse.expect_dtype(&[DType::F32])?, Role::LogSumExp)?.typed()?)
             }
             None => o.into(),
         };
+        if let Some(summary) = &summary {
+            outputs = outputs.summary(write(summary.expect_dtype(&[DType::F32])?, Role::Summary)?.typed()?);
+        }
 
         let Some((kept, reuse)) = self.routing else {
             return Ok(plan.run(inputs, outputs, workspace)?);
         };
         let key = (place, dtype, self.attention.clone());
         let reused = matches!(reuse, Reuse::Order | Reuse::All);
-        let routing = kept.for_plan(key, (device, plan), reused, partial)?;
+        let routing = kept.for_plan(key, (device, lane), plan, reused, partial)?;
         match reuse {
             Reuse::Nothing => plan.run_into(inputs, routing, outputs, workspace)?,
             Reuse::Checked => plan.run_checked(inputs, routing, outputs, workspace)?,

@@ -2,13 +2,13 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+#[cfg(feature = "cuda")]
+use dit_kernels::Cuda;
 use dit_kernels::ecf8::{self, Compressed};
 use dit_kernels::{Cpu, DType, Device};
-#[cfg(feature = "cuda")]
-use dit_kernels::{Cuda, cudarc::driver};
 
 use crate::attend::Call;
-use crate::cache::PlanCache;
+use crate::cache::{PlanCache, Request};
 use crate::error::{Error, Result};
 use crate::masking::Masking;
 use crate::pool::Pool;
@@ -18,8 +18,9 @@ use crate::weight::{Resident, Weight, decode_indexed};
 
 /// Runs calls on one device. Threads may share it.
 ///
-/// It keeps the plans and workspaces of the last 32 distinct calls, within 2 GiB, so that a repeated call neither
-/// plans nor allocates. Those that a CUDA graph has captured stay until [`Self::clear`].
+/// It keeps the plans of the last 128 distinct calls. A call in the scope of an allocator
+/// [in stream order](dit_kernels::Allocator::in_stream_order) borrows its workspace from that. Otherwise the calls on a
+/// stream share one, and each CUDA graph has its own until [`Self::clear`].
 pub struct Engine {
     place: Place,
     plans: Plans,
@@ -124,18 +125,35 @@ impl Engine {
     /// # Safety
     ///
     /// As for [`Self::attend`].
-    pub unsafe fn attend_with(&self, mut call: Call<'_>, masking: Masking, stream: Stream) -> Result<()> {
+    pub unsafe fn attend_with(&self, call: Call<'_>, masking: Masking, stream: Stream) -> Result<()> {
+        // SAFETY: the caller's duties are the same.
+        unsafe { self.attend_and_summarise(call, masking, None, stream) }
+    }
+
+    /// As [`Self::attend_with`], and fills `summary`, f32 `[batch, 2]`, as [`dit_kernels::Outputs::summary`] says.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::attend`].
+    pub unsafe fn attend_and_summarise(
+        &self,
+        mut call: Call<'_>,
+        masking: Masking,
+        summary: Option<Tensor>,
+        stream: Stream,
+    ) -> Result<()> {
         masking.reshape(&mut call)?;
-        self.check_tensors(call.inputs().chain(masking.tensors()), [&call.o].into_iter().chain(&call.lse))?;
-        let dtype = call.check()?;
-        // SAFETY: the caller vouches for the stream.
-        let capturing = unsafe { self.is_capturing(stream) };
+        let outputs = [&call.o].into_iter().chain(&call.lse).chain(&summary);
+        self.check_tensors(call.inputs().chain(masking.tensors()), outputs)?;
+        let may_simplify = call.routing.is_none() && call.budget.is_none();
+        let request = Request { attention: call.attention, dtype: call.check()?, may_simplify };
         let lane = if self.place == Place::Cpu { Lane::default() } else { stream.lane() };
         let attend = || {
+            let capture = self.capture()?;
             with_cache!(self, |cache| {
-                let mut entry = cache.take(call.attention, dtype, lane, capturing)?;
+                let mut entry = cache.take(request, lane, capture)?;
                 // SAFETY: the caller vouches for the memory, whose places and overlaps were checked above.
-                let result = unsafe { call.run(&masking, &cache.device, &mut entry) };
+                let result = unsafe { call.run((&masking, summary), (&cache.device, lane), &mut entry) };
                 cache.put_back(entry);
                 result
             })
@@ -231,14 +249,19 @@ impl Engine {
         #[cfg(feature = "cuda")]
         if let Plans::Cuda(cache) = &self.plans {
             crate::stream::wait_for_all_streams(&cache.device)?;
-            cache.idle().iter_mut().try_for_each(|entry| entry.workspace.check())?;
+            cache.check()?;
         }
         Ok(())
     }
 
     /// Frees the cached plans and workspaces. A CUDA graph that captured a call must not be launched afterwards.
     pub fn clear(&self) {
-        with_cache!(self, |cache| cache.idle().clear())
+        with_cache!(self, |cache| cache.clear(false))
+    }
+
+    /// As [`Self::clear`], but keeps what CUDA graphs have captured, so that they still work.
+    pub fn release_idle(&self) {
+        with_cache!(self, |cache| cache.clear(true))
     }
 
     /// Runs `work` on this engine's threads, or with its GPU calls sent to `stream`.
@@ -265,17 +288,12 @@ impl Engine {
         })
     }
 
-    /// # Safety
-    /// `stream` is live.
-    unsafe fn is_capturing(&self, stream: Stream) -> bool {
-        match (&self.plans, stream) {
+    /// That of the stream that this thread's calls go to.
+    fn capture(&self) -> Result<Option<u64>> {
+        match &self.plans {
+            Plans::Cpu(_) => Ok(None),
             #[cfg(feature = "cuda")]
-            (Plans::Cuda(_), Stream(1..)) => {
-                // SAFETY: the caller vouches for the stream, and this engine has loaded the driver.
-                let status = unsafe { driver::result::stream::is_capturing(stream.as_raw().cast()) };
-                status == Ok(driver::sys::CUstreamCaptureStatus::CU_STREAM_CAPTURE_STATUS_ACTIVE)
-            }
-            _ => false,
+            Plans::Cuda(cache) => Ok(cache.device.capture()?),
         }
     }
 }

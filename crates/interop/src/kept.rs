@@ -5,24 +5,48 @@ use std::any::Any;
 use dit_kernels::{Attention, Cpu, DType, Device, Dynamic, Plan, RowPolicy, Shape, Snapshot};
 
 use crate::error::{Error, Result};
+use crate::stream::Lane;
 use crate::tensor::Place;
 
 /// A value of some device's type, and what it was made for.
-struct Slot<K>(Option<(K, Box<dyn Any + Send + Sync>)>);
+struct Slot<K>(Option<Held<K>>);
+
+struct Held<K> {
+    key: K,
+    value: Box<dyn Any + Send + Sync>,
+    /// That of the call that made it, in whose order a framework takes its memory back.
+    lane: Lane,
+    /// The device, once a call in another lane has used it. Dropping then waits for all of them.
+    shared_on: Option<Box<dyn Any + Send + Sync>>,
+}
+
+impl<K> Drop for Held<K> {
+    fn drop(&mut self) {
+        #[cfg(feature = "cuda")]
+        if let Some(gpu) = self.shared_on.as_ref().and_then(|device| device.downcast_ref()) {
+            // Only a context that has already failed can fail here.
+            let _ = crate::stream::wait_for_all_streams(gpu);
+        }
+    }
+}
 
 impl<K: PartialEq> Slot<K> {
     /// The value, made afresh unless it is of this type and was made for `key`.
-    fn get_or_make<T: Any + Send + Sync>(
+    fn get_or_make<T: Any + Send + Sync, D: Device>(
         &mut self,
         key: K,
+        (device, lane): (&D, Lane),
         make: impl FnOnce() -> Result<T>,
     ) -> Result<&mut T> {
-        let fitting = self.0.take().filter(|(kept, value)| *kept == key && value.is::<T>());
-        let (_, value) = self.0.insert(match fitting {
-            Some(kept) => kept,
-            None => (key, Box::new(make()?)),
+        let fitting = self.0.take().filter(|held| held.key == key && held.value.is::<T>());
+        let held = self.0.insert(match fitting {
+            Some(held) => held,
+            None => Held { key, value: Box::new(make()?), lane, shared_on: None },
         });
-        Ok(value.downcast_mut().expect("the type was just checked"))
+        if held.lane != lane && held.shared_on.is_none() {
+            held.shared_on = Some(Box::new(device.clone()));
+        }
+        Ok(held.value.downcast_mut().expect("the type was just checked"))
     }
 }
 
@@ -43,7 +67,7 @@ impl Routing {
 
     /// A copy on the host, to inspect. This waits for the GPU.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let routing = self.slot.0.as_ref().map(|(_, routing)| routing);
+        let routing = self.slot.0.as_ref().map(|held| &held.value);
         #[cfg(feature = "cuda")]
         if let Some((gpu, routing)) = routing.and_then(|routing| routing.downcast_ref::<OnDevice<_>>()) {
             crate::stream::wait_for_all_streams(gpu)?;
@@ -58,18 +82,19 @@ impl Routing {
     pub(crate) fn for_plan<D: Device>(
         &mut self,
         key: (Place, DType, Attention),
-        (device, plan): (&D, &Plan<Dynamic, D>),
+        on @ (device, _): (&D, Lane),
+        plan: &Plan<Dynamic, D>,
         reused: bool,
         given_rows: bool,
     ) -> Result<&mut dit_kernels::Routing<D>> {
-        if reused && self.slot.0.as_ref().ok_or_else(empty)?.0 != key {
+        if reused && self.slot.0.as_ref().ok_or_else(empty)?.key != key {
             return Err(Error::value(
-                "the routing was made by a call with another shape, type, device or method, so it cannot be reused",
+                "the routing was made by a call with another shape, type, device, method or max_workspace, so it cannot be reused",
             ));
         }
         self.partial = given_rows || (reused && self.partial);
         let (_, routing): &mut OnDevice<D> =
-            self.slot.get_or_make(key, || Ok((device.clone(), plan.routing()?)))?;
+            self.slot.get_or_make(key, on, || Ok((device.clone(), plan.routing()?)))?;
         Ok(routing)
     }
 }
@@ -108,9 +133,9 @@ impl RowPicker {
     pub(crate) fn for_queries<D: Device>(
         &mut self,
         key @ (_, dtype, shape): (Place, DType, Shape),
-        device: &D,
+        on @ (device, _): (&D, Lane),
     ) -> Result<&mut dit_kernels::RowPicker<Dynamic, D>> {
         let make = || Ok(dit_kernels::RowPicker::new_dynamic(device, shape, dtype, self.policy.clone())?);
-        self.slot.get_or_make(key, make)
+        self.slot.get_or_make(key, on, make)
     }
 }

@@ -80,7 +80,13 @@ impl Pool {
             answer.recv().ok()?
         };
         // SAFETY: it gives only what `allocator` gives.
-        let proxy = unsafe { Allocator::new(forward) };
+        let proxy = unsafe {
+            if allocator.is_in_stream_order() {
+                Allocator::in_stream_order(forward)
+            } else {
+                Allocator::new(forward)
+            }
+        };
         let mut result = None;
         self.pool.in_place_scope(|scope| {
             let result = &mut result;

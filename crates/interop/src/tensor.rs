@@ -45,6 +45,7 @@ pub(crate) enum Role {
     BlockMask,
     PerRow,
     PerKey,
+    Summary,
     Limits,
     /// Nothing: the elements lie in row-major order with no gaps.
     Flat,
@@ -175,7 +176,7 @@ impl Tensor {
             (Role::BlockMask, 2) => [one, one, a, b],
             (Role::PerRow | Role::PerKey, 1) => [one, one, one, a],
             (Role::Limits, 1) if a.0 > 0 => [one, one, one, a],
-            (Role::PerKey, 2) => [a, one, one, b],
+            (Role::PerKey | Role::Summary, 2) => [a, one, one, b],
             (Role::PerRow, 3) => [a, b, one, c],
             (Role::Flat, _) if self.is_contiguous() => [one, one, one, (self.span_len(), 1)],
             _ => {
@@ -186,6 +187,7 @@ impl Tensor {
                     Role::PerRow => "one axis, alone or after [batch or 1, heads or 1]",
                     Role::PerKey => "[keys], [batch or 1, keys] or [batch or 1, 1, 1, keys]",
                     Role::Limits => "[segments + 1]",
+                    Role::Summary => "[batch, 2]",
                     Role::Flat => "it to be contiguous",
                 };
                 let (name, shape) = (self.name, self.shape());

@@ -10,7 +10,7 @@ use crate::error::raise;
 /// Runs `work` with its memory coming from `allocate`, if that is given, whose exception then is the result.
 ///
 /// # Safety
-/// `allocate` takes a number of bytes, and returns an address and its owner as [`Allocator::new`] requires.
+/// `allocate` takes a number of bytes, and returns an address and its owner as [`Allocator::in_stream_order`] requires.
 pub(crate) unsafe fn allocating_with(
     allocate: Option<Py<PyAny>>,
     work: impl FnOnce() -> dit_kernels_interop::Result<()>,
@@ -26,7 +26,7 @@ pub(crate) unsafe fn allocating_with(
         given.map(|(address, owner)| Allocation { address, owner: Box::new(owner) }).map_err(note).ok()
     };
     // SAFETY: the caller vouches for what `allocate` returns.
-    let result = unsafe { Allocator::new(call) }.scope(work);
+    let result = unsafe { Allocator::in_stream_order(call) }.scope(work);
     result.map_err(|error| {
         refusal.lock().unwrap_or_else(PoisonError::into_inner).take().unwrap_or_else(|| raise(error))
     })

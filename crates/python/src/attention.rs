@@ -112,10 +112,12 @@ pub(crate) fn attend(
         fresh_output,
         lse: lent.optional_output("lse")?,
     };
-    let allocate = loan.allocate.map(Bound::unbind);
+    let (summary, allocate) = (lent.optional_output("summary")?, loan.allocate.map(Bound::unbind));
     // SAFETY: `lent` keeps the memory allocated during the call. After it, a GPU's memory is reused only in the
-    // order of this stream, which is the framework's. A loan's allocator gives new, idle memory beside `q`.
-    jitter.py().detach(|| unsafe { allocating_with(allocate, || engine.attend_with(call, masking, stream)) })
+    // order of this stream, which is the framework's. A loan's allocator gives memory beside `q` in that order too.
+    jitter.py().detach(|| unsafe {
+        allocating_with(allocate, || engine.attend_and_summarise(call, masking, summary, stream))
+    })
 }
 
 #[pyfunction]
@@ -137,4 +139,10 @@ pub(crate) fn check(py: Python) -> PyResult<()> {
 #[pyfunction]
 pub(crate) fn clear_cache(py: Python) {
     py.detach(|| Engine::all_shared().iter().for_each(|engine| engine.clear()));
+}
+
+/// As `clear_cache`, but keeps what CUDA graphs have captured, so that they still work.
+#[pyfunction]
+pub(crate) fn release_idle(py: Python) {
+    py.detach(|| Engine::all_shared().iter().for_each(|engine| engine.release_idle()));
 }

@@ -18,11 +18,14 @@ pub(crate) struct Limits {
     only_if_faster: bool,
     /// The most queries and keys in one segment of packed sequences.
     pub max_seqlens: [Option<usize>; 2],
+    max_workspace: Option<usize>,
 }
 
 impl Limits {
     pub fn on(&self, attention: Attention) -> Attention {
-        attention.only_if_faster(self.only_if_faster)
+        self.max_workspace
+            .into_iter()
+            .fold(attention.only_if_faster(self.only_if_faster), Attention::max_workspace)
     }
 }
 
@@ -79,6 +82,9 @@ fn set(layer: &mut interop::Layer, limits: &mut Limits, name: &str, value: &Boun
         "max_seqlen_q" => limits.max_seqlens[0] = given.read(COUNT)?,
         "max_seqlen_k" => limits.max_seqlens[1] = given.read(COUNT)?,
         "key_lengths" => layer.key_lengths = given.read(COUNTS)?,
+        "max_workspace" => {
+            limits.max_workspace = given.read("a number of bytes, as an integer of 0 or more")?
+        }
         "only_if_faster" => limits.only_if_faster = given.read("True or False")?.unwrap_or(false),
         _ => return Err(PyTypeError::new_err(format!("got an unexpected keyword argument '{name}'"))),
     }

@@ -14,7 +14,7 @@ mod weights;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::attention::{attend, check, clear_cache, merge};
+    use crate::attention::{attend, check, clear_cache, merge, release_idle};
     #[pymodule_export]
     use crate::commands::run_command;
     #[pymodule_export]

@@ -196,24 +196,6 @@ def test_gradients_and_unsplittable_methods_are_refused():
         ring.attend_shard(X, X, X, method="pisa")
 
 
-def test_workspaces_come_from_pytorch_and_so_does_the_error(monkeypatch):
-    q, out = torch.randn(2, 1, 2, 700, 32)
-    dit_kernels.clear_cache()
-
-    def allocated():
-        with torch.profiler.profile(profile_memory=True) as profile:
-            attention(q, q, q, method="cluster", out=out)
-        return sum(event.self_cpu_memory_usage for event in profile.events())
-
-    assert allocated() > q.nbytes and allocated() == 0
-    dit_kernels.clear_cache()
-    empty = torch.empty
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="can't allocate memory"):
-        patch.setattr(torch, "empty", lambda _, **options: empty(1 << 60, **options))
-        attention(q, q, q, method="cluster")
-    assert torch.equal(attention(q, q, q, method="cluster"), out)
-
-
 def test_other_threads_run_meanwhile():
     """A held interpreter lock would never let this thread see the output half written."""
     q, out = np.ones((1, 8, 2048, 64), np.float32), np.zeros((1, 8, 2048, 64), np.float32)

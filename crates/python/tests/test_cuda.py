@@ -121,12 +121,35 @@ def test_a_graph_captures_on_its_stream_what_another_has_warmed_up(stream):
     dit_kernels.clear_cache()
 
 
+def test_graphs_captured_after_one_warm_up_each_work_and_outlive_idle_memory(stream):
+    qkv, options = torch.randn(3, 1, 1, 130, 64).half(), {"method": "pisa", "density": 0.5}
+    inputs, outs = [*map(OnGpu, qkv)], [OnGpu(torch.zeros_like(qkv[0])) for _ in range(3)]
+    attention(*inputs, out=outs[0], stream=stream, **options)
+    graphs = [c_void_p(), c_void_p()]
+    for graph, out in zip(graphs, outs[1:], strict=True):
+        cuda("cuStreamBeginCapture_v2", c_void_p(stream), 0)
+        attention(*inputs, out=out, stream=stream, **options)
+        cuda("cuStreamEndCapture", c_void_p(stream), byref(graph))
+    dit_kernels._native.release_idle()
+    for graph, out in zip(graphs, outs[1:], strict=True):
+        cuda("cuGraphInstantiateWithFlags", byref(runnable := c_void_p()), graph, ctypes.c_uint64(0))
+        cuda("cuGraphLaunch", runnable, c_void_p(stream))
+        assert torch.equal(out.cpu(), outs[0].cpu())
+    dit_kernels.clear_cache()
+
+
+def test_auto_on_a_short_sequence_is_summed_up_as_exact(stream):
+    x, summary = OnGpu(torch.randn(1, 1, 64, 64).half()), OnGpu(torch.full((1, 2), -1.0))
+    attention(x, x, x, method="auto", out=OnGpu(x.host), summary=summary, stream=stream)
+    assert summary.cpu().tolist() == [[1, 0]]
+
+
 def test_workspaces_come_from_the_frameworks_allocator(stream, monkeypatch):
     """PyTorch's own cannot start on the simulator, so one that gives dirty memory stands in."""
-    owners, lend = weakref.WeakSet(), _tensors.lend_checked
+    owners, lend = [], _tensors.lend_checked
 
     def allocate(size):
-        owners.add(memory := OnGpu(torch.full((size,), 255, dtype=torch.uint8)))
+        owners.append(weakref.ref(memory := OnGpu(torch.full((size,), 255, dtype=torch.uint8))))
         return memory.address.value, memory
 
     qkv, out = torch.randn(3, 1, 2, 256, 64).half(), OnGpu(torch.zeros(1, 2, 256, 64).half())
@@ -134,9 +157,7 @@ def test_workspaces_come_from_the_frameworks_allocator(stream, monkeypatch):
     monkeypatch.setattr(_tensors, "lend_checked", lambda *given: lend(*given)._replace(allocate=allocate))
     attention(*map(OnGpu, qkv), method="pisa", density=0.25, out=out, stream=stream)
     assert_close(out.cpu(), expected, atol=4e-3, rtol=0)
-    assert owners
-    dit_kernels.clear_cache()
-    assert not owners
+    assert [owner() for owner in owners] == [None]
 
 
 def test_merging_and_decoding(stream):

@@ -45,12 +45,6 @@ impl AttendScratch {
             packed,
         })
     }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let workers =
-            self.workers.iter().map(|worker| worker.tile.size_in_bytes() + worker.lists.size_in_bytes());
-        self.packed.size_in_bytes() + workers.sum::<usize>() + size_of_val(&*self.partials)
-    }
 }
 
 pub(crate) struct Attend<'a> {

@@ -25,10 +25,6 @@ impl BiasScratch {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        self.live.len() + size_of_val(&*self.relative) + size_of_val(&*self.levels)
-    }
-
     /// The call as the kernels take it, which points here if it has a bias.
     ///
     /// # Safety

@@ -119,16 +119,6 @@ impl PackedHead {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let quantised =
-            self.quantised.as_ref().map_or(0, |head| size_of_val(&*head.rows) + size_of_val(&*head.matrix));
-        size_of_val(&*self.rows)
-            + quantised
-            + self.fates.len()
-            + size_of_val(&*self.groups)
-            + size_of_val(&*self.moments)
-    }
-
     /// Drops the masked keys from `lists`, and for `bytes` sets the large ones apart.
     pub fn sort_keys(&self, Lists { keys, large_keys, .. }: &mut Lists, bytes: bool) {
         large_keys.clear();
@@ -168,10 +158,6 @@ impl PackedHeads {
 
     pub fn per_pass(&self) -> usize {
         self.heads.len()
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        self.heads.iter().map(PackedHead::size_in_bytes).sum()
     }
 
     /// The key heads of each pass, counted over the batch.

@@ -81,11 +81,6 @@ impl Tile {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let buffers = [&self.queries, &self.narrow_queries, &self.outputs, &self.results, &self.scores];
-        buffers.iter().map(|buffer| size_of_val(&***buffer)).sum::<usize>() + self.panel.size_in_bytes()
-    }
-
     fn strip_len(&self) -> usize {
         self.kernels.lanes * self.packing.format.dim
     }

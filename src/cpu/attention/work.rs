@@ -46,11 +46,6 @@ impl Lists {
     pub fn clear(&mut self) {
         [&mut self.queries, &mut self.tail, &mut self.keys].into_iter().for_each(Vec::clear);
     }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let lists = [&self.queries, &self.tail, &self.keys, &self.large_keys];
-        lists.map(Vec::capacity).iter().sum::<usize>() * size_of::<u32>()
-    }
 }
 
 /// Where an item's results go. No two items of a head have the same destination.

@@ -67,14 +67,6 @@ impl Pooled {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let workers = self
-            .workers
-            .iter()
-            .flat_map(|worker| [&worker.rows, &worker.mean, &worker.strip, &worker.moment]);
-        workers.chain([&self.queries, &self.keys]).map(|buffer| size_of_val(&**buffer)).sum()
-    }
-
     pub fn queries(&self, head: usize) -> &[f32] {
         &self.queries[head * self.head_lens[0]..][..self.head_lens[0]]
     }

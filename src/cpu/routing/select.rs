@@ -76,14 +76,6 @@ impl Selector {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let floats = self
-            .workers
-            .iter()
-            .map(|worker| worker.queries.len() + worker.scores.len() + 2 * worker.ranks.capacity());
-        (floats.sum::<usize>() + self.band_weights.len()) * size_of::<f32>() + self.pooled.size_in_bytes()
-    }
-
     /// Fills `mask` for a scored selection. `budget` replaces the planned one.
     pub fn select(
         &mut self,

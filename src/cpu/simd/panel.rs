@@ -74,10 +74,6 @@ impl Panel {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        size_of_val(&*self.keys) + size_of_val(&*self.values) + size_of_val(&*self.value_excess)
-    }
-
     /// Takes the listed rows, of which there are 1 to [`PANEL_ROWS`]. A key is followed by its terms.
     ///
     /// # Safety

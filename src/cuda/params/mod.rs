@@ -14,6 +14,7 @@ pub mod quantised;
 pub mod rows;
 pub mod segments;
 pub mod select;
+pub mod summary;
 pub mod tensor;
 pub mod token_order;
 pub mod verdict;

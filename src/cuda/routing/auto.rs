@@ -2,7 +2,7 @@
 //!
 //! The host decides only whether sparsity could pay for the shape. All that depends on the inputs stays on the device.
 
-use super::job::{Job, zeros};
+use super::job::{Job, unfilled};
 use super::pack::width;
 use super::pool::Means;
 use super::quantised::TILE_SLOTS;
@@ -135,17 +135,17 @@ impl ChooserScratch {
         let pairs = [batch, heads, query_blocks, key_blocks.next_multiple_of(NODE_BLOCKS)];
         Ok(Self {
             means: Means::new(device, spec)?,
-            histograms: zeros(device, &[batch, RANKS])?,
-            strip_histograms: zeros(device, &[batch, heads, strips, RANKS])?,
-            ranks: zeros(device, &pairs)?,
-            closing_errors: zeros(device, &pairs)?,
-            partials: zeros(device, &[batch, heads, probes, records, slabs, PARTIAL_BYTES])?,
-            tails: zeros(
+            histograms: unfilled(device, &[batch, RANKS])?,
+            strip_histograms: unfilled(device, &[batch, heads, strips, RANKS])?,
+            ranks: unfilled(device, &pairs)?,
+            closing_errors: unfilled(device, &pairs)?,
+            partials: unfilled(device, &[batch, heads, probes, records, slabs, PARTIAL_BYTES])?,
+            tails: unfilled(
                 device,
                 &[batch, heads, probes, tail_records(RUNGS - 1, tail_tiles), slabs, PARTIAL_BYTES],
             )?,
-            lowest_ranks: zeros(device, &[batch, RUNGS])?,
-            errors: zeros(device, &[batch, 1 + 2 * RUNGS, heads, probes])?,
+            lowest_ranks: unfilled(device, &[batch, RUNGS])?,
+            errors: unfilled(device, &[batch, 1 + 2 * RUNGS, heads, probes])?,
         })
     }
 
@@ -153,14 +153,6 @@ impl ChooserScratch {
     pub fn probes(&self, job: &Job) -> Probes {
         let Division { probes, records, .. } = Division::of(job);
         Probes { partials: self.partials.address(), count: probes as u32, records: records as u32 }
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let counts =
-            [&self.histograms, &self.strip_histograms, &self.lowest_ranks].map(Buffer::size_in_bytes);
-        let probes = self.partials.size_in_bytes() + self.tails.size_in_bytes() + self.errors.size_in_bytes();
-        let ranks = self.ranks.size_in_bytes() + self.closing_errors.size_in_bytes();
-        self.means.size_in_bytes() + ranks + counts.iter().sum::<usize>() + probes
     }
 }
 

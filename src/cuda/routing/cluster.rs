@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::job::{Job, zeros};
+use super::job::{Job, unfilled};
 use crate::cuda::device::Cuda;
 use crate::cuda::kernel::Kernel;
 use crate::cuda::params::cluster::ClusterParams;
@@ -65,12 +65,12 @@ impl ClusterScratch {
         let tokens = [shape.batch, shape.heads * shape.queries + shape.kv_heads * shape.keys];
         let width = shape.head_dim.next_multiple_of(CHANNEL_SLAB);
         Ok(Self {
-            channels: zeros(device, &[sequences, 2, width])?,
-            probes: zeros(device, &[sequences, SAMPLED_TOKENS, width])?,
-            feature_gains: zeros(device, &[sequences])?,
-            features: zeros(device, &tokens)?,
-            projections: zeros(device, &tokens)?,
-            spare: zeros(device, &tokens)?,
+            channels: unfilled(device, &[sequences, 2, width])?,
+            probes: unfilled(device, &[sequences, SAMPLED_TOKENS, width])?,
+            feature_gains: unfilled(device, &[sequences])?,
+            features: unfilled(device, &tokens)?,
+            projections: unfilled(device, &tokens)?,
+            spare: unfilled(device, &tokens)?,
         })
     }
 
@@ -89,15 +89,6 @@ impl ClusterScratch {
             keep_mean_query: (!job.spec.tilts()).into(),
             ..ClusterParams::default()
         })
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let per_sequence =
-            self.channels.size_in_bytes() + self.probes.size_in_bytes() + self.feature_gains.size_in_bytes();
-        per_sequence
-            + self.features.size_in_bytes()
-            + self.projections.size_in_bytes()
-            + self.spare.size_in_bytes()
     }
 }
 

@@ -4,6 +4,7 @@ use bytemuck::Pod;
 
 use crate::backend::RawRouting;
 use crate::call::Call;
+use crate::carving::Fill;
 use crate::cuda::device::Cuda;
 use crate::cuda::params::key_mask::KeyMask;
 use crate::cuda::params::layer::Layer;
@@ -46,6 +47,12 @@ impl Job<'_> {
     }
 }
 
+/// Scratch that every call writes before it reads it, as the simulator checks. It is not cleared for each call.
+pub fn unfilled<T: Pod>(device: &Cuda, shape: &[usize]) -> Result<Buffer<T, Cuda>> {
+    Buffer::new(device, checked_size("the workspace", shape)?, Fill::Anything)
+}
+
+/// Scratch of which a kernel may read more than the call writes. It is cleared whenever a workspace is made.
 pub fn zeros<T: Pod>(device: &Cuda, shape: &[usize]) -> Result<Buffer<T, Cuda>> {
     Buffer::zeros(device, checked_size("the workspace", shape)?)
 }

@@ -18,8 +18,8 @@ use self::cluster::{ClusterScratch, Clusterer};
 pub use self::job::Job;
 use self::mask::MaskWriter;
 use self::pack::{Packed, Packer, attention_needs_packing};
+use self::rows::RowWriter;
 pub use self::rows::pick_rows;
-use self::rows::{RowFault, RowWriter};
 use self::select::{Scores, Selector};
 use super::device::Cuda;
 use super::kernel::Kernel;
@@ -41,7 +41,6 @@ pub struct Router {
 
 /// What those kernels work in.
 pub struct RouterScratch {
-    row_fault: Option<RowFault>,
     clusters: Option<ClusterScratch>,
     scores: Option<Scores>,
     choices: Option<ChooserScratch>,
@@ -62,7 +61,10 @@ impl Router {
         Ok(Self {
             rows: method.chosen_rows.then(|| RowWriter::new(device, spec)).transpose()?,
             clusterer: spec.orders_by_content().then(|| Clusterer::new(device, spec)).transpose()?,
-            mask: method.selects_blocks().then(|| MaskWriter::new(device, spec)).transpose()?,
+            // `auto` writes its own mask, so its plan needs no table and no wait.
+            mask: (method.selects_blocks() && method.auto_budget().is_none())
+                .then(|| MaskWriter::new(device, spec))
+                .transpose()?,
             selector,
             chooser: method.auto_budget().map(|_| Chooser::new(device, spec)).transpose()?,
             sample: samples
@@ -74,7 +76,6 @@ impl Router {
 
     pub fn scratch(&self, device: &Cuda, spec: &Spec) -> Result<RouterScratch> {
         Ok(RouterScratch {
-            row_fault: self.rows.as_ref().map(|_| RowFault::new(device, spec)).transpose()?,
             clusters: self.clusterer.as_ref().map(|_| ClusterScratch::new(device, spec)).transpose()?,
             scores: self.selector.as_ref().map(|selector| selector.scores(device, spec)).transpose()?,
             choices: self.chooser.as_ref().map(|_| ChooserScratch::new(device, spec)).transpose()?,
@@ -85,9 +86,9 @@ impl Router {
     /// # Safety
     /// As for [`Backend::route`](crate::backend::Backend::route).
     pub unsafe fn route(&self, job: &Job, keep_order: bool, scratch: &mut RouterScratch) -> Result<()> {
-        if let (Some(writer), Some(rows), Some(fault)) = (&self.rows, job.call.rows, &mut scratch.row_fault) {
+        if let (Some(writer), Some(rows)) = (&self.rows, job.call.rows) {
             // SAFETY: the caller's duties are the same.
-            unsafe { writer.store(job, rows, fault)? };
+            unsafe { writer.store(job, rows)? };
         }
         if let Some(chooser) = self.chooser.as_ref().filter(|_| job.is_plainly_dense()) {
             // SAFETY: the caller's duties are the same.
@@ -175,19 +176,5 @@ impl Router {
         };
         // SAFETY: the caller vouches for the memory, and each block writes only its own sequence's part.
         unsafe { job.device.launch(kernel, [blocks, 1, 1], &[&params]) }
-    }
-}
-
-impl RouterScratch {
-    pub fn size_in_bytes(&self) -> usize {
-        self.clusters.as_ref().map_or(0, ClusterScratch::size_in_bytes)
-            + self.scores.as_ref().map_or(0, Scores::size_in_bytes)
-            + self.choices.as_ref().map_or(0, ChooserScratch::size_in_bytes)
-            + self.packed.size_in_bytes()
-    }
-
-    /// Reports and clears a fault that a kernel has recorded. The stream is idle.
-    pub fn take_fault(&mut self) -> Result<()> {
-        self.row_fault.as_mut().map_or(Ok(()), RowFault::take)
     }
 }

@@ -1,6 +1,6 @@
 //! Launching the pass over q, k and v that pools, summarises and quantises them.
 
-use super::job::{Job, zeros};
+use super::job::{Job, unfilled};
 use super::quantised::QuantisedHeads;
 use super::tail::{Centroids, TailStatistics};
 use crate::cuda::device::Cuda;
@@ -48,16 +48,11 @@ impl Packed {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         let profiled = if attention_needs_packing(spec) { spec.shape().kv_heads } else { 0 };
         Ok(Self {
-            profiles: zeros(device, &[spec.shape().batch, profiled, PROFILE_LEN])?,
+            profiles: unfilled(device, &[spec.shape().batch, profiled, PROFILE_LEN])?,
             tail: TailStatistics::new(device, spec)?,
             quantised: QuantisedHeads::of_layer(device, spec)?,
             quantised_text: QuantisedHeads::of_patch_text(device, spec)?,
         })
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let quantised = self.quantised.size_in_bytes() + self.quantised_text.size_in_bytes();
-        self.profiles.size_in_bytes() + self.tail.size_in_bytes() + quantised
     }
 
     /// Points the attention kernel here.

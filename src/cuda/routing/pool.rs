@@ -2,7 +2,7 @@
 
 use half::bf16;
 
-use super::job::zeros;
+use super::job::{unfilled, zeros};
 use super::tail::Centroids;
 use crate::cuda::device::Cuda;
 use crate::cuda::params::pack::Pooled;
@@ -35,20 +35,16 @@ impl Means {
         let keys = shape.batch * shape.kv_heads * key_rows;
         let (dim, own_keys) =
             (shape.head_dim, if is_auto && shape.queries == shape.keys { shape.keys } else { 0 });
+        // Scoring also reads the rows past a segment's last query.
+        let for_queries = if spec.is_packed() { zeros } else { unfilled };
         Ok(Self {
-            queries: zeros(device, &[queries, parts(spec), dim])?,
-            keys: zeros(device, &[keys, parts(spec), dim])?,
-            bias: zeros(device, &[keys])?,
-            spreads: zeros(device, &[if is_auto { keys } else { 0 }])?,
-            own_logits: zeros(device, &[shape.batch, shape.heads, own_keys])?,
-            key_slots: zeros(device, &[shape.batch, shape.kv_heads, own_keys])?,
+            queries: for_queries(device, &[queries, parts(spec), dim])?,
+            keys: unfilled(device, &[keys, parts(spec), dim])?,
+            bias: unfilled(device, &[keys])?,
+            spreads: unfilled(device, &[if is_auto { keys } else { 0 }])?,
+            own_logits: unfilled(device, &[shape.batch, shape.heads, own_keys])?,
+            key_slots: unfilled(device, &[shape.batch, shape.kv_heads, own_keys])?,
         })
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let floats: usize =
-            [&self.bias, &self.spreads, &self.own_logits].map(Buffer::size_in_bytes).iter().sum();
-        self.queries.size_in_bytes() + self.keys.size_in_bytes() + floats + self.key_slots.size_in_bytes()
     }
 
     pub fn params(&self, spec: &Spec) -> Pooled {

@@ -1,6 +1,6 @@
 //! Room for queries, keys and values in 8 bits, in the form of csrc/common/byte_tile.cuh.
 
-use super::job::zeros;
+use super::job::unfilled;
 use super::pack::width;
 use super::tail::Centroids;
 use crate::cuda::device::Cuda;
@@ -54,17 +54,13 @@ impl QuantisedHeads {
         );
         let tile_bytes = 2 * TILE_SLOTS * width + TILE_TERMS_BYTES;
         Ok(Self {
-            tiles: zeros(device, &[batch, shape.kv_heads, tile_counts.iter().sum(), tile_bytes])?,
-            queries: zeros(device, &[batch, shape.heads, queries_per_head, width])?,
-            query_terms: zeros(device, &[batch, shape.heads, queries_per_head])?,
+            tiles: unfilled(device, &[batch, shape.kv_heads, tile_counts.iter().sum(), tile_bytes])?,
+            queries: unfilled(device, &[batch, shape.heads, queries_per_head, width])?,
+            query_terms: unfilled(device, &[batch, shape.heads, queries_per_head])?,
             tile_counts,
             queries_per_head,
             value_flip: spec.pairing(device).attention_loop.value_flip,
         })
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        self.tiles.size_in_bytes() + self.queries.size_in_bytes() + self.query_terms.size_in_bytes()
     }
 
     pub fn params(&self) -> Quantised {

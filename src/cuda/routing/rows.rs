@@ -1,5 +1,7 @@
 //! Choosing rows: the caller's lists, and the drift-and-age policy.
 
+use std::mem::offset_of;
+
 use super::job::Job;
 use crate::backend::RowStep;
 use crate::call::Rows;
@@ -10,37 +12,14 @@ use crate::cuda::params::rows::{RowPolicyParams, StoreRowsParams};
 use crate::cuda::params::tensor::Tensor;
 use crate::element::DType;
 use crate::error::Result;
+use crate::faults::Record;
 use crate::layout::{Layout, RawView};
-use crate::memory::Buffer;
-use crate::methods::rows::bad_row;
 use crate::spec::Spec;
 
 /// The rows that one block of `rank_rows` and `refresh_rows` takes.
 const ROWS_PER_BLOCK: usize = 32;
 
 pub struct RowWriter(Kernel);
-
-/// Where the kernel records a bad entry of a row list, which the host cannot read without waiting.
-pub struct RowFault {
-    record: Buffer<i64, Cuda>,
-    queries: usize,
-}
-
-impl RowFault {
-    pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
-        Ok(Self { record: Buffer::zeros(device, 2)?, queries: spec.shape().queries })
-    }
-
-    pub fn take(&mut self) -> Result<()> {
-        match self.record.to_vec()?[..] {
-            [after_place, row] if after_place != 0 => {
-                self.record.write(&[0, 0])?;
-                Err(bad_row(after_place as usize - 1, row, self.queries))
-            }
-            _ => Ok(()),
-        }
-    }
-}
 
 impl RowWriter {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
@@ -51,7 +30,7 @@ impl RowWriter {
 
     /// # Safety
     /// As for [`Backend::route`](crate::backend::Backend::route).
-    pub unsafe fn store(&self, job: &Job, rows: Rows, fault: &mut RowFault) -> Result<()> {
+    pub unsafe fn store(&self, job: &Job, rows: Rows) -> Result<()> {
         let (Rows::List(given) | Rows::Flags(given), shape) = (rows, job.spec.shape());
         let params = StoreRowsParams {
             given: Tensor::of("the rows", &given)?,
@@ -62,7 +41,7 @@ impl RowWriter {
             flags: job.routing.row_flags,
             list: job.routing.row_list,
             counts: job.routing.row_counts,
-            fault: fault.record.address(),
+            fault: job.routing.faults + offset_of!(Record, row) as u64,
         };
         // SAFETY: the view was checked to broadcast over these heads, the routing has row buffers for them, and
         // the kernel checks every index before it uses it.

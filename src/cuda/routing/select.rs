@@ -3,7 +3,7 @@
 //! Scores for all heads at once could take gigabytes. They are made and used in waves of strips, where a strip is
 //! 64 query means of one head against all of its key blocks.
 
-use super::job::{Job, zeros};
+use super::job::{Job, unfilled};
 use super::pool::Means;
 use super::sequence::{Sequence, launch};
 use crate::cuda::device::Cuda;
@@ -41,12 +41,6 @@ pub struct Scores {
     /// `[batch, heads, 2]`: Prism's factor on each band's dot products.
     factors: Buffer<f32, Cuda>,
     wave: Buffer<f32, Cuda>,
-}
-
-impl Scores {
-    pub fn size_in_bytes(&self) -> usize {
-        self.means.size_in_bytes() + self.factors.size_in_bytes() + self.wave.size_in_bytes()
-    }
 }
 
 /// How a plan's scores divide into strips and waves.
@@ -108,8 +102,8 @@ impl Selector {
         let factors = if self.calibration.is_some() { waves.bands } else { 0 };
         Ok(Scores {
             means: Means::new(device, spec)?,
-            factors: zeros(device, &[shape.batch, shape.heads, factors])?,
-            wave: zeros(device, &[waves.strips_per_wave, waves.bands, STRIP, waves.pitch])?,
+            factors: unfilled(device, &[shape.batch, shape.heads, factors])?,
+            wave: unfilled(device, &[waves.strips_per_wave, waves.bands, STRIP, waves.pitch])?,
         })
     }
 

@@ -1,6 +1,6 @@
 //! The statistics of the keys and values that a tail stands in for.
 
-use super::job::zeros;
+use super::job::unfilled;
 use super::pack::WARPS;
 use super::quantised::TILE_SLOTS;
 use crate::backend::RawRouting;
@@ -57,25 +57,19 @@ impl TailStatistics {
         let (heads, centroids) = (batch * kv_heads, Centroids::of(spec).count);
         let matrices = if centroids > 0 && spec.method().tail.has_first_order() { heads } else { 0 };
         Ok(Self {
-            keys: zeros(device, &[heads, centroids, dim])?,
-            values: zeros(device, &[heads, centroids, dim])?,
-            bias: zeros(device, &[heads, centroids])?,
-            moments: zeros(device, &[matrices, Self::parts(spec), dim, dim])?,
-            key_counts: zeros(device, &[matrices, Self::parts(spec), WARPS])?,
-            covariance: zeros(device, &[matrices, dim, dim])?,
-            covariance_terms: zeros(device, &[matrices, dim, 2])?,
+            keys: unfilled(device, &[heads, centroids, dim])?,
+            values: unfilled(device, &[heads, centroids, dim])?,
+            bias: unfilled(device, &[heads, centroids])?,
+            moments: unfilled(device, &[matrices, Self::parts(spec), dim, dim])?,
+            key_counts: unfilled(device, &[matrices, Self::parts(spec), WARPS])?,
+            covariance: unfilled(device, &[matrices, dim, dim])?,
+            covariance_terms: unfilled(device, &[matrices, dim, 2])?,
         })
     }
 
     /// The most blocks that share the first moment of one head.
     pub fn parts(spec: &Spec) -> usize {
         spec.shape().keys.div_ceil(PART_UNIT).min(MOST_PARTS)
-    }
-
-    pub fn size_in_bytes(&self) -> usize {
-        let elements = [&self.keys, &self.values, &self.moments, &self.covariance].map(Buffer::size_in_bytes);
-        let floats = [&self.bias, &self.covariance_terms].map(Buffer::size_in_bytes);
-        elements.iter().chain(&floats).sum::<usize>() + self.key_counts.size_in_bytes()
     }
 
     /// For the pass that writes them. Unless `wanted`, it only learns how the tail forms its groups.

@@ -20,6 +20,8 @@ static DitkEngine *engine;
 
 static void tensors_and_options(void) {
     CHANGED((void)0, OK, "");
+    CHANGED(call.max_workspace = 1 << 30, OK, "");
+    CHANGED(call.max_workspace = 100, INVALID_ARGUMENT, "max_workspace is 100, expected at least");
     CHANGED(call.k = NULL, INVALID_ARGUMENT, "k is a null pointer");
     CHANGED(k.data = NULL, INVALID_ARGUMENT, "non-null pointer");
     CHANGED(k.data = (char *)x + 1, INVALID_ARGUMENT, "aligned for f32");

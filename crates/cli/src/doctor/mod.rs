@@ -201,6 +201,7 @@ impl<'a> Report<'a> {
     fn check_type<T: Element, D: Decoder>(&mut self, rig: &Rig<D>) -> Result<()> {
         self.check_attention::<T, D>(rig)?;
         self.note(&format!("order by content, {}", T::DTYPE), || others::ordering::<T, D>(rig))?;
+        self.note(&format!("summary of groups, {}", T::DTYPE), || others::summary::<T, D>(rig))?;
         self.note(&format!("merge, {}", T::DTYPE), || others::merging::<T, D>(rig))?;
         self.note(&format!("row policy, {}", T::DTYPE), || others::row_policy::<T, D>(rig))
     }

@@ -1,4 +1,4 @@
-//! Checks of the kernels beside attention: ordering, merging, the row policy and weight decoding.
+//! Checks of the kernels beside attention: ordering, the summary, merging, the row policy and weight decoding.
 
 use anyhow::{Result, ensure};
 use dit_kernels::ecf8::{Compressed, Decoder, Format, Weight};
@@ -71,6 +71,56 @@ pub fn ordering<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
     rig.time(|size| {
         let mut sorter = Sorter::<T, D>::new(rig.device, size)?;
         Ok(move || sorter.route())
+    })
+}
+
+/// A sparse layer that writes a summary, and all that it works on.
+struct Summed<T, D: Device> {
+    plan: Plan<T, D>,
+    tokens: Held<T, D>,
+    out: Held<T, D>,
+    summary: Held<f32, D>,
+    workspace: Workspace<D>,
+}
+
+impl<T: Element, D: Device> Summed<T, D> {
+    fn new(device: &D, size: Size, max_workspace: usize) -> Result<Self> {
+        let shape = size.shape(HEAD_DIM);
+        let attention = Attention::new(Shape::new(shape)).method(Method::pisa(0.25));
+        let plan = attention.max_workspace(max_workspace).plan(device)?;
+        let (tokens, out) = (Held::noise(device, shape, 1)?, Held::noise(device, shape, 2)?);
+        Ok(Self {
+            workspace: plan.workspace()?,
+            plan,
+            tokens,
+            out,
+            summary: Held::noise(device, [1, 1, 1, 2], 3)?,
+        })
+    }
+
+    fn run(&mut self) -> Result<()> {
+        let (x, outputs) = (self.tokens.view()?, Outputs::from(self.out.view_mut()?));
+        Ok(self.plan.run(
+            Inputs::new(x, x, x),
+            outputs.summary(self.summary.view_mut()?),
+            &mut self.workspace,
+        )?)
+    }
+}
+
+/// A call whose heads are taken in groups must give the undivided result, and sum up the undivided routing.
+pub fn summary<T: Element, D: Device>(rig: &Rig<D>) -> Result<Option<f64>> {
+    let mut whole = Summed::<T, D>::new(rig.device, Size::CHECKED, usize::MAX)?;
+    let mut divided = Summed::<T, D>::new(rig.device, Size::CHECKED, whole.workspace.size_in_bytes() - 1)?;
+    whole.run().and_then(|()| divided.run())?;
+    ensure!(divided.out.read()? == whole.out.read()?, "the output changes when heads are taken in groups");
+    let (found, expected) =
+        (divided.summary.read()?.values()[0], whole.workspace.routing().snapshot()?.density());
+    ensure!((found - expected).abs() < 1e-5, "the summary has a density of {found}, expected {expected}");
+
+    rig.time(|size| {
+        let mut layer = Summed::<T, D>::new(rig.device, size, usize::MAX)?;
+        Ok(move || layer.run())
     })
 }
 

@@ -34,6 +34,18 @@ fn the_shipped_capture_runs_and_is_checked() {
 }
 
 #[test]
+fn max_workspace_bounds_the_scratch_or_names_the_least() {
+    let folder = folder_with(&[]);
+    let whole = folder.json("attend in --method cluster --density 0.5 -o whole");
+    let most = whole["scratch_bytes"].as_u64().unwrap() - 1;
+    let bounded =
+        folder.json(&format!("attend in --method cluster --density 0.5 -o bounded --max-workspace {most}"));
+    assert!(bounded["scratch_bytes"].as_u64().unwrap() <= most && bounded["density"] == whole["density"]);
+    assert!(folder.read("bounded")["o"].bytes == folder.read("whole")["o"].bytes);
+    folder.assert_refused("attend in --max-workspace 100", &["max_workspace is 100", "at least"]);
+}
+
+#[test]
 fn auto_and_int8_report_their_choices() {
     let folder = Folder::new();
     let report = folder.json("attend SAMPLE --method auto --check");

@@ -46,6 +46,8 @@ pub(crate) struct ThreadState {
     pub(super) context: Cell<usize>,
     /// The graph captures that this thread has begun and not ended.
     pub(super) captures: Cell<usize>,
+    /// Its `CUstreamCaptureMode`.
+    pub(super) capture_mode: Cell<u32>,
     last_fault: RefCell<Option<(u32, &'static CStr)>>,
 }
 
@@ -145,11 +147,13 @@ pub(super) fn serve(name: &'static str, stream: Option<usize>, work: impl FnOnce
         "cuMemcpyDtoH_v2",
         "cuModuleLoadData",
     ];
+    const RELAXED_CAPTURE: u32 = 2;
     let state = THREAD.try_with(|thread| {
         if let Some(recording) = &mut *thread.recording.borrow_mut() {
             recording.calls.push(Call { name, stream });
         }
-        (thread.context.get() != 0, thread.captures.get() > 0)
+        let is_excused = name == "cuMemAlloc_v2" && thread.capture_mode.get() == RELAXED_CAPTURE;
+        (thread.context.get() != 0, thread.captures.get() > 0 && !is_excused)
     });
     // Handles that are dropped while their thread ends are simply leaked.
     let Ok((has_context, is_capturing)) = state else { return 0 };

@@ -36,6 +36,8 @@ type Graph = Vec<Arc<dyn Fn() -> Outcome + Send + Sync>>;
 
 /// Each stream's graph, while it is capturing.
 static STREAMS: Handles<Option<Graph>> = Handles::new();
+/// For each stream, the number of its latest capture.
+static CAPTURES: Mutex<BTreeMap<usize, u64>> = Mutex::new(BTreeMap::new());
 static GRAPHS: Handles<Graph> = Handles::new();
 static EVENTS: Handles<Option<Instant>> = Handles::new();
 
@@ -105,7 +107,18 @@ entry_points! {
     fn cuStreamBeginCapture_v2(stream: usize, _mode: u32) on stream {
         ensure(!is_capturing(stream)?, Status::IllegalState)?;
         STREAMS.with(stream, |graph| *graph = Some(Graph::new())).or(Err(Status::CaptureUnsupported))?;
+        let mut captures = lock(&CAPTURES);
+        let number = captures.values().max().map_or(1, |latest| latest + 1);
+        captures.insert(stream, number);
         THREAD.with(|thread| thread.captures.update(|count| count + 1))
+    }
+    fn cuStreamGetCaptureInfo_v2(stream: usize, status: Out<u32>, number: Out<u64>, graph: usize, nodes: usize, count: usize) on stream {
+        ensure([graph, nodes, count] == [0; 3], Status::NotSupported)?;
+        status.write(is_capturing(stream)?.into());
+        number.write(lock(&CAPTURES).get(&stream).copied().unwrap_or(0))
+    }
+    fn cuThreadExchangeStreamCaptureMode(mode: &mut u32) {
+        *mode = THREAD.with(|thread| thread.capture_mode.replace(*mode))
     }
     fn cuStreamIsCapturing(stream: usize, status: Out<u32>) on stream {
         status.write(is_capturing(stream)?.into())

@@ -55,6 +55,7 @@ class Options(TypedDict, total=False):
 
     out: Any  # Where the output is written. Needed for tensors that are neither PyTorch's nor NumPy's.
     lse: Any  # Where the log-sum-exp is written: float32 [batch, heads, queries].
+    max_workspace: int | None  # The most bytes of scratch memory, kept to by taking heads in groups.
     threads: int | None  # On the CPU: by default as many as PyTorch uses, or else one for each core.
     stream: int | None  # The CUDA stream of tensors that are not PyTorch's.
 

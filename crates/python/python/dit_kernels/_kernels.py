@@ -5,7 +5,16 @@ from typing import Any
 
 from . import _native, _tensors
 
-_TENSOR_OPTIONS = ("block_mask", "rows", "row_scores", "out", "lse", "cu_seqlens_q", "cu_seqlens_k")
+_TENSOR_OPTIONS = (
+    "block_mask",
+    "rows",
+    "row_scores",
+    "out",
+    "lse",
+    "summary",
+    "cu_seqlens_q",
+    "cu_seqlens_k",
+)
 
 
 class RowCache:

@@ -23,6 +23,7 @@ __all__ = [
     "decompress_file",
     "encode_indexed",
     "merge",
+    "release_idle",
     "run_command",
 ]
 
@@ -100,6 +101,7 @@ def run_command(
     words: Sequence[str], examine: Callable[[str], Iterable[tuple[str, str, str, float]]]
 ) -> int: ...
 def clear_cache() -> None: ...
+def release_idle() -> None: ...
 def compress_file(
     source: str | os.PathLike[str],
     target: str | os.PathLike[str],

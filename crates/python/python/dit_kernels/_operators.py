@@ -38,6 +38,7 @@ _OPTIONS = {
     "key_lengths": "SymInt[]",
     "threads": "SymInt",
     "only_if_faster": "bool",
+    "max_workspace": "SymInt",
 }
 _KEYWORDS = ", ".join(f"{kind}? {name}=None" for name, kind in _OPTIONS.items())
 _PACKING = ("cu_seqlens_q", "cu_seqlens_k", "max_seqlen_q", "max_seqlen_k")

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,8 +19,12 @@ class Loan(NamedTuple):
     capsules: dict[str, object]
     stream: int
     threads: int | None
-    # Given a number of bytes for a workspace, returns their address and their owner.
+    # Given a number of bytes, returns their address and their owner. They are ours in the order of `stream`.
     allocate: Callable[[int], tuple[int, object]] | None
+
+
+class _OutOfHostMemory(MemoryError, RuntimeError):
+    """A `RuntimeError` too, as PyTorch's own is."""
 
 
 def torch_of(tensor: object) -> Any:
@@ -87,33 +90,24 @@ def lend_checked(given: Mapping[str, Any], stream: int | None, threads: int | No
     torch = torch_of(first)
     if stream is not None and (torch is not None or not _is_on_gpu(first)):
         raise ValueError("stream is for CUDA tensors outside PyTorch, whose current stream is always used")
-    allocate = None if torch is None else _allocate_on_host
+    allocate = None if torch is None else partial(_allocate, first.device)
     if torch is not None and first.is_cuda:
-        index = first.get_device()
         # `current_stream` takes ten times as long.
-        stream, allocate = torch._C._cuda_getCurrentRawStream(index), partial(_allocate_on_gpu, index)
+        stream = torch._C._cuda_getCurrentRawStream(first.get_device())
     capsules = {name: _capsule(name, tensor, stream) for name, tensor in given.items()}
     return Loan(capsules, stream or 0, host_threads() if threads is None else threads, allocate)
 
 
-def _allocate_on_host(size: int) -> tuple[int, object]:
+def _allocate(device: object, size: int) -> tuple[int, object]:
+    """On a GPU this is in the order of the current stream, and during a capture from the graph's own pool."""
     torch = sys.modules["torch"]
-    memory = torch.empty(size, dtype=torch.uint8, device="cpu")
-    return memory.data_ptr(), memory
-
-
-def _allocate_on_gpu(index: int, size: int) -> tuple[int, object]:
-    torch = sys.modules["torch"]
-
-    def allocate() -> Any:
-        memory = torch.empty(size, dtype=torch.uint8, device=f"cuda:{index}")
-        # Its last owner's work may still be queued, on a stream other than ours.
-        torch.cuda.current_stream(index).synchronize()
-        return memory
-
-    # While `torch.compile` warms up a CUDA graph, this thread allocates from a pool where nothing may stay.
-    with ThreadPoolExecutor(1) as other_thread:
-        memory = other_thread.submit(allocate).result()
+    try:
+        memory = torch.empty(size, dtype=torch.uint8, device=device)
+    except RuntimeError as cause:
+        # For the host's memory PyTorch has no exception of its own.
+        if "can't allocate memory" not in str(cause) and "not enough memory" not in str(cause):
+            raise
+        raise _OutOfHostMemory(str(cause)) from None
     return memory.data_ptr(), memory
 
 

@@ -65,12 +65,6 @@ impl Descent {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let words =
-            self.queries.len() + self.scores.len() + self.scored.iter().map(Vec::capacity).sum::<usize>();
-        words * size_of::<f32>() + size_of_val(&*self.ranks)
-    }
-
     /// The most query blocks in one descent.
     pub fn width(kernels: &Kernels) -> usize {
         kernels.lanes / CHILDREN

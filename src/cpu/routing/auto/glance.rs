@@ -54,13 +54,6 @@ impl Glancer {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        [&self.rows, &self.strip, &self.scores, &self.outputs]
-            .iter()
-            .map(|buffer| size_of_val(&***buffer))
-            .sum()
-    }
-
     /// `head` is counted over the batch, and has keys and queries.
     pub fn glance(&mut self, spec: &Spec, operands: &Operands, head: usize) -> Glance {
         let (shape, kernels, scale) = (spec.shape(), self.kernels, SplitScale::new(spec.scale));

@@ -100,13 +100,6 @@ impl Ladder {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let floats = [&self.rows, &self.strips, &self.scores, &self.steps, &self.exact, &self.first_order];
-        floats.iter().map(|buffer| size_of_val(&***buffer)).sum::<usize>()
-            + size_of_val(&*self.ranks)
-            + size_of_val(&*self.rungs)
-    }
-
     /// Computes the queries at a head's `slots`, which `lists` names too. Exact keys have the proposed precision.
     pub fn climb(
         &mut self,

@@ -60,10 +60,6 @@ impl AllMeans {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        size_of_val(&*self.rows) + size_of_val(&*self.own_keys)
-    }
-
     pub fn of(&self, spec: &Spec, head: usize) -> Means<'_> {
         let (len, queries) = (head_len(spec), spec.shape().queries);
         Means { rows: &self.rows[head * len..][..len], own_keys: &self.own_keys[head * queries..][..queries] }

@@ -109,24 +109,6 @@ impl Auto {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let worker = |it: &Worker| {
-            let parts = [
-                it.glancer.size_in_bytes(),
-                it.tile.size_in_bytes(),
-                it.short_tile.size_in_bytes(),
-                it.lists.size_in_bytes(),
-                it.descent.size_in_bytes(),
-            ];
-            parts.iter().sum::<usize>() + it.ladder.size_in_bytes() + size_of_val(&*it.counts)
-        };
-        self.workers.iter().map(worker).sum::<usize>()
-            + size_of_val(&*self.readings)
-            + size_of_val(&*self.outputs)
-            + self.nodes.size_in_bytes()
-            + self.means.size_in_bytes()
-    }
-
     /// Orders, measures and chooses. `packed` keeps the heads of the last pass.
     ///
     /// # Safety

@@ -65,10 +65,6 @@ impl AllNodes {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        size_of_val(&*self.rows) + size_of_val(&*self.slots)
-    }
-
     /// Those that a query head sees.
     pub fn of(&self, spec: &Spec, head: usize) -> Nodes<'_> {
         let (shape, len) = (spec.shape(), head_len(spec));

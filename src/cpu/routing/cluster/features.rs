@@ -63,10 +63,6 @@ impl Describer {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        (self.probes.len() + self.rows.len() + self.logits.len()) * size_of::<f32>() + size_of::<Self>()
-    }
-
     pub fn forget(&mut self) {
         self.sequence = None;
     }

@@ -40,14 +40,6 @@ impl Clusterer {
         })
     }
 
-    pub fn size_in_bytes(&self) -> usize {
-        let describers: usize = self.describers.iter().map(Describer::size_in_bytes).sum();
-        size_of_val(&*self.features)
-            + size_of_val(&*self.projections)
-            + size_of_val(&*self.spare)
-            + describers
-    }
-
     /// Fills the tables from slot to token of every head's queries and every key head's keys.
     ///
     /// A batch item for which `wanted` is false keeps its tokens as they are, and one for which it is `None` its tables.
