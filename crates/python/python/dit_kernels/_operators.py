@@ -108,7 +108,7 @@ def attend(
         options.pop(name, None) for name in ("block_mask", "rows", "row_scores", "out", "lse")
     )
     patch_q, patch_k = options.pop("patch_text", None) or (None, None)
-    packing = {name: value for name in _PACKING if (value := options.pop(name, None)) is not None}
+    packing = {name: options.pop(name, None) for name in _PACKING}
     if scores is not None:
         raise ValueError("got row scores, but no policy that picks rows by them")
     if mask is not None and not isinstance(mask, torch.Tensor):
