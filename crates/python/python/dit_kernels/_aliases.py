@@ -13,21 +13,23 @@ class Aliases:
     def __init__(self, replacements: dict[Function, Function], spares: Callable[[str], bool]) -> None:
         """`spares` names the modules that keep the original functions."""
         self._pairs = {id(old): (old, new) for old, new in replacements.items()}
+        self._ids = {id(function) for pair in replacements.items() for function in pair}
         self._spares = spares
         self._bound: list[tuple[dict[str, object], str, Function, Function]] = []
         # The numbers of globals that modules had when they had none of the functions. A search of all
         # modules takes ten milliseconds, and this saves repeating it.
         self._searched: dict[str, int] = {}
 
-    def replace(self) -> None:
+    def replace(self, *, quickly: bool = False) -> None:
+        """`quickly` passes over the modules that had none of the functions, and have not grown since."""
         for name, module in list(sys.modules.items()):
             if not issubclass(type(module), ModuleType):
                 continue
             # A lazy module would load itself if it were asked.
             scope = object.__getattribute__(module, "__dict__")
-            if self._searched.get(name) == len(scope):
+            if quickly and self._searched.get(name) == len(scope):
                 continue
-            if self._spares(name) or self._pairs.keys().isdisjoint(map(id, list(scope.values()))):
+            if self._spares(name) or self._ids.isdisjoint(map(id, list(scope.values()))):
                 self._searched[name] = len(scope)
                 continue
             for alias, value in list(scope.items()):

@@ -112,10 +112,10 @@ class _StandIn:
         self._lock, self._holders = threading.Lock(), 0
         self._aliases = Aliases({_PYTORCHS: scaled_dot_product_attention}, _needs_the_original)
 
-    def hold(self) -> None:
+    def hold(self, *, quickly: bool = False) -> None:
         with self._lock:
             self._holders += 1
-            self._aliases.replace()
+            self._aliases.replace(quickly=quickly)
 
     def release(self) -> None:
         with self._lock:

@@ -43,7 +43,8 @@ def flags(mask: Any, query_shape: Sequence[int], keys: int) -> Any:
     spread, flat = (*batch, 1, 1, keys), (math.prod(batch), 1, 1, keys)
     if is_torch:
         return _narrowed(mask).expand(spread).reshape(flat).contiguous()
-    return np.ascontiguousarray(np.broadcast_to(_narrowed(mask), spread).reshape(flat))
+    # A broadcast view is read-only, which NumPy 1 cannot pass by DLPack.
+    return np.broadcast_to(_narrowed(mask), spread).reshape(flat).copy()
 
 
 def _is_additive(mask: Any) -> bool:

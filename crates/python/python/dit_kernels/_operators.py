@@ -40,7 +40,7 @@ _OPTIONS = {
     "only_if_faster": "bool",
     "max_workspace": "SymInt",
 }
-_KEYWORDS = ", ".join(f"{kind}? {name}=None" for name, kind in _OPTIONS.items())
+KEYWORDS = ", ".join(f"{kind}? {name}=None" for name, kind in _OPTIONS.items())
 _PACKING = ("cu_seqlens_q", "cu_seqlens_k", "max_seqlen_q", "max_seqlen_k")
 _OBJECTS = ("routing", "row_cache", "reuse", "stream")
 
@@ -77,7 +77,7 @@ def as_keywords(options: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
-def _as_options(keywords: dict[str, Any]) -> dict[str, Any]:
+def as_options(keywords: dict[str, Any]) -> dict[str, Any]:
     if (count := keywords.pop("reference_count", None)) is not None:
         keywords["reference_frames"] = count
     return keywords
@@ -142,7 +142,7 @@ def _attend_outside_graphs(objects: Sequence[str], *arguments: Any) -> tuple[Any
         return torch.compiler.disable(_kernels.attend)(*arguments)  # type: ignore[no-any-return]
     from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-    if torch._C._is_tracing() or get_proxy_mode() is not None:
+    if torch.jit.is_tracing() or get_proxy_mode() is not None:
         name = objects[0] if objects else "a tensor of another framework"
         raise NotImplementedError(f"a traced graph cannot hold {name}")
     return _kernels.attend(*arguments)
@@ -167,7 +167,7 @@ def _attention(
     with_lse: bool = False,
     **keywords: Any,
 ) -> tuple[Any, Any]:
-    options = _as_options(keywords)
+    options = as_options(keywords)
     if block_mask is not None or rows is not None:
         options |= {"block_mask": block_mask, "rows": rows}
     if cu_seqlens_q is not None or cu_seqlens_k is not None:
@@ -192,7 +192,7 @@ define(
     "attention(Tensor q, Tensor k, Tensor v, Tensor? key_mask=None, Tensor? block_mask=None, "
     "Tensor? patch_q=None, Tensor? patch_k=None, Tensor? rows=None, Tensor? old_out=None, "
     "Tensor? old_lse=None, Tensor? cu_seqlens_q=None, Tensor? cu_seqlens_k=None, *, "
-    f"str method='dense', float? scale=None, bool with_lse=False, {_KEYWORDS}, "
+    f"str method='dense', float? scale=None, bool with_lse=False, {KEYWORDS}, "
     "SymInt? max_seqlen_q=None, SymInt? max_seqlen_k=None) -> (Tensor, Tensor)",
     _attention,
     _fake_attention,

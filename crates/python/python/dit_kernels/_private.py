@@ -63,9 +63,18 @@ def function_modes() -> list[object]:
     """This thread's `TorchFunctionMode`s, the innermost last."""
     import torch
 
+    if torch.compiler.is_dynamo_compiling() and not _compiler_knows_modes():
+        return []
     if not torch._C._len_torch_function_stack():
         return []
     return list(torch.overrides._get_current_function_mode_stack())
+
+
+def _compiler_knows_modes() -> bool:
+    """It has since PyTorch 2.6, which also brought this function."""
+    import torch
+
+    return hasattr(torch.compiler, "set_stance")
 
 
 def operator_types() -> tuple[type, ...]:

@@ -6,7 +6,7 @@ import atexit
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _peers
+from . import _native, _peers
 from ._imports import after_import
 from ._report import DetailedReport, Report
 from ._settings import BINDING, Settings, choose_method
@@ -110,6 +110,7 @@ class Enabled:
 
             _intercept.process_switches.remove(self._switch)
             _intercept.stand_in.release()
+            _native.release_idle()
 
     def _warn_of_no_call(self) -> None:
         from ._switch import warn_of_no_call

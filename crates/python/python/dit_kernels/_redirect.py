@@ -91,7 +91,7 @@ class EagerRedirect(Redirect):
         call = Call(*args, **kwargs)
         if _is_decoding(call) and self._entries.stack and not self._entries.stack[-1].holds_stand_in:
             self._entries.stack[-1].holds_stand_in = True
-            _intercept.stand_in.hold()
+            _intercept.stand_in.hold(quickly=True)
         return attend_as_sdpa(self._switch, call)
 
     def step_aside(self, call: Call) -> bool:

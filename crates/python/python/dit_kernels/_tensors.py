@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import _private
+
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
 _DLPACK_DEFAULT_STREAM = 1
 # The subclasses that stand for a plain tensor while PyTorch traces.
@@ -44,13 +46,7 @@ def is_traced(tensor: object) -> bool:
     if (torch := torch_of(tensor)) is None:
         return False
     return bool(
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or (
-            torch._C._is_torch_function_mode_enabled() and torch._ops._len_torch_dispatch_stack_pre_dispatch()
-        )
-        or torch._C._is_tracing()
-        or type(tensor).__name__ in STAND_INS
+        torch.compiler.is_compiling() or _private.is_recording() or type(tensor).__name__ in STAND_INS
     )
 
 
@@ -92,8 +88,7 @@ def lend_checked(given: Mapping[str, Any], stream: int | None, threads: int | No
         raise ValueError("stream is for CUDA tensors outside PyTorch, whose current stream is always used")
     allocate = None if torch is None else partial(_allocate, first.device)
     if torch is not None and first.is_cuda:
-        # `current_stream` takes ten times as long.
-        stream = torch._C._cuda_getCurrentRawStream(first.get_device())
+        stream = _private.current_stream(first.get_device())
     capsules = {name: _capsule(name, tensor, stream) for name, tensor in given.items()}
     return Loan(capsules, stream or 0, host_threads() if threads is None else threads, allocate)
 

@@ -63,6 +63,9 @@ class Attempt:
     def __init__(self, settings: Settings, call: Call, hints: Hints, square: Square | None) -> None:
         self._method, self._call, self._hints, self._square = settings.method, call, hints, square
         self.qkv, self.options = call.operands(), options_for(settings, call, hints)
+        if hints.has_rival and settings.min_tokens is None and not settings.names_an_approximation():
+            # The device's own table knows where the stock kernel is faster.
+            self.options["only_if_faster"] = True
         mask = call.attn_mask if square is None else square.key_mask(call.attn_mask)
         self._key_mask = None if mask is None else _masks.flags(mask, call.query.shape, self.qkv[1].shape[2])
 
@@ -101,11 +104,13 @@ class Attempt:
                     return self._attend(options | {"max_workspace": bound})
                 except OUT_OF_MEMORY:
                     pass
+                except ValueError as error:
+                    if "max_workspace" not in str(error):
+                        raise
         raise MemoryError
 
     def _attend(self, options: dict[str, Any]) -> Outputs:
         (q, k, v), call = self.qkv, self._call
-        options.pop("summary")
         if self._hints.kernel is not None:
             return self._hints.kernel(q, k, v, self._key_mask, call.scale, options), None
         if call.packing is not None:

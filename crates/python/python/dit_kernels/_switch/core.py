@@ -116,7 +116,7 @@ class Switch:
         if is_cold and not hints.keeps_state:
             attempt(None, None)
         sequences, logits = _sequences(call)
-        summary = torch.full((sequences, 2), torch.nan, dtype=torch.float32, device=device)
+        summary = torch.empty((sequences, 2), dtype=torch.float32, device=device)
         stopwatch = Stopwatch(device)
         result = attempt(summary, hints.guidance)
         taken = Taken(stopwatch.stop(), summary, logits)

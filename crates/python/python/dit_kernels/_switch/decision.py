@@ -66,7 +66,7 @@ def why_unable(call: Call) -> str | None:
     with_gradients = torch.is_grad_enabled()
     for tensor in (query, key, value) if mask is None else (query, key, value, mask):
         if not _is_plain(tensor):
-            return "nested tensors" if getattr(tensor, "is_nested", False) else "a tensor subclass"
+            return "nested tensors" if getattr(tensor, "is_nested", False) is True else "a tensor subclass"
         if tensor.is_nested or tensor.layout != torch.strided:
             return "nested tensors" if tensor.is_nested else "sparse tensors"
         if with_gradients and tensor.requires_grad:
@@ -81,7 +81,7 @@ def why_unable(call: Call) -> str | None:
             return "vmap or forward gradients"
         if query.is_neg() or key.is_neg() or value.is_neg():
             return "lazily negated tensors"
-    if call.scale is not None and not (isinstance(call.scale, int | float) and -1e30 < call.scale < 1e30):
+    if call.scale is not None and not (isinstance(call.scale, (int, float)) and -1e30 < call.scale < 1e30):
         return "a scale that is not a finite number"
     return (
         _why_not_these_types(query, key, value)

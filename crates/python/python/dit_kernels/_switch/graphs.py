@@ -78,7 +78,7 @@ def _sdpa(
     scale: float | None = None,
     **keywords: Any,
 ) -> torch.Tensor:
-    settings = Settings(method, **_operators._as_options(keywords))
+    settings = Settings(method, **_operators.as_options(keywords))
     switch = Switch(settings, None if tally is None else owner_of(tally))
     return run_in_operator(switch, Call(q, k, v, key_mask, scale=scale), Hints())
 
@@ -110,7 +110,7 @@ def _fake_switch_attention(q: torch.Tensor, *rest: Any) -> tuple[torch.Tensor, t
 
 _operators.define(
     "sdpa(Tensor q, Tensor k, Tensor v, Tensor? key_mask=None, Tensor? tally=None, *, "
-    f"str method='dense', float? scale=None, {_operators._KEYWORDS}, SymInt? min_tokens=None) -> Tensor",
+    f"str method='dense', float? scale=None, {_operators.KEYWORDS}, SymInt? min_tokens=None) -> Tensor",
     _sdpa,
     lambda q, *_, **_keywords: _tensors.empty_output(q),
 )

@@ -80,6 +80,7 @@ def disable(transformer: Any) -> None:
     for switch in switches:
         switch.forget()
     if switches:
+        _native.release_idle()
         warn_of_no_call(switches)
 
 
