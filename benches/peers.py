@@ -1,6 +1,7 @@
 """The Python environment that holds our peers, and the release build of ditk.
 
-`python3 benches/peers.py` installs the environment and prints the path of its interpreter.
+`python3 benches/peers.py` installs the environment and prints the path of its interpreter. Given another
+file of pins, it does the same for those.
 """
 
 import json
@@ -16,16 +17,17 @@ PINS = ROOT / "benches" / "peers.txt"
 ENVIRONMENT = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dit-kernels" / "peers"
 
 
-def install() -> Path:
-    """Brings the environment up to date with the pins, and returns its interpreter."""
-    python, installed = ENVIRONMENT / "bin" / "python", ENVIRONMENT / "installed.txt"
-    if not installed.exists() or installed.read_text() != PINS.read_text():
-        print(f"installing {PINS.name} into {ENVIRONMENT}", file=sys.stderr)
+def install(pins: Path = PINS) -> Path:
+    """Brings the environment of that name up to date with the pins, and returns its interpreter."""
+    environment = ENVIRONMENT.with_name(pins.stem)
+    python, installed = environment / "bin" / "python", environment / "installed.txt"
+    if not installed.exists() or installed.read_text() != pins.read_text():
+        print(f"installing {pins.name} into {environment}", file=sys.stderr)
         if not python.exists():
-            venv.create(ENVIRONMENT, with_pip=True, symlinks=True)
+            venv.create(environment, with_pip=True, symlinks=True)
         pip = [str(python), "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
-        subprocess.run([*pip, "-r", str(PINS)], check=True, stdout=sys.stderr)
-        installed.write_text(PINS.read_text())
+        subprocess.run([*pip, "-r", str(pins)], check=True, stdout=sys.stderr)
+        installed.write_text(pins.read_text())
     return python
 
 
@@ -65,4 +67,4 @@ def import_our_wheel() -> None:
 
 
 if __name__ == "__main__":
-    print(install())
+    print(install(*map(Path, sys.argv[1:])))

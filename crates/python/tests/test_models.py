@@ -5,11 +5,13 @@ import sys
 import warnings
 
 import diffusers
+import dit_kernels
 import pytest
 import torch
 import zoo
 from diffusers.models import attention_dispatch
 from diffusers.models.attention_processor import AttnProcessor
+from dit_kernels._switch import squares
 from dit_kernels.diffusers import _sparsity, disable, enable, report
 from models import assert_differs, assert_same
 from zoo import run
@@ -83,7 +85,14 @@ def test_only_a_method_that_needs_a_grid_needs_a_known_model():
 
 @pytest.mark.parametrize(
     "options, method",
-    [({"density": 0.5}, "auto"), ({"max_error": 0.1}, "auto"), ({"kept_blocks": 1}, "pisa")],
+    [
+        ({"density": 0.5}, "auto"),
+        ({"max_error": 0.1}, "auto"),
+        ({"block": 64}, "auto"),
+        ({"order": "cluster", "min_tokens": 0}, "auto"),
+        ({"kept_blocks": 1}, "pisa"),
+        ({"tail": "none"}, "pisa"),
+    ],
 )
 def test_the_default_method_depends_on_the_options(options, method, calls):
     model, inputs = built(zoo.flux)
@@ -188,3 +197,71 @@ def test_a_fresh_process_knows_our_backend_and_operators_and_loads_a_switched_mo
     torch.save((model, inputs, run(model, inputs)), tmp_path / "model")
     command = [sys.executable, "-c", FRESH_PROCESS, tmp_path / "model"]
     subprocess.run(command, cwd=zoo.__file__.removesuffix("zoo.py"), check=True)
+
+
+def needs(name):
+    return pytest.mark.skipif(
+        not hasattr(diffusers, name), reason="this release of diffusers lacks the model"
+    )
+
+
+@needs("HunyuanVideo15Transformer3DModel")
+def test_a_model_that_makes_its_square_in_each_layer_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr(squares, "_sort_rows", lambda _: pytest.fail("a mask was looked at"))
+    sizes = {"text_embed_dim": 8, "text_embed_2_dim": 8, "image_embed_dim": 8, "rope_axes_dim": (4, 6, 6)}
+    model = diffusers.HunyuanVideo15Transformer3DModel(
+        4, 4, num_attention_heads=2, attention_head_dim=16, num_layers=3, num_refiner_layers=1, **sizes
+    )
+    inputs = {
+        "hidden_states": torch.randn(2, 4, 2, 8, 10),
+        "timestep": torch.tensor([700.0, 700.0]),
+        "encoder_hidden_states": torch.randn(2, 14, 8),
+        "encoder_attention_mask": (torch.arange(14) < torch.tensor([[3], [11]])).long(),
+        "encoder_hidden_states_2": torch.randn(2, 5, 8),
+        "encoder_attention_mask_2": torch.ones(2, 5).long(),
+        "image_embeds": torch.zeros(2, 3, 8),
+    }
+    stock = model.eval()(**inputs)[0]
+    enable(model, precision="full")
+    torch.testing.assert_close(model(**inputs)[0], stock, atol=1e-4, rtol=0)
+    assert report(model)["ours"] == 3
+
+
+@needs("QwenImage21Transformer2DModel")
+def test_self_attention_over_a_cache_of_keys_is_ours():
+    from diffusers.models.transformers.transformer_qwenimage21 import QwenImage21KVCache
+
+    sizes = {"attention_head_dim": 16, "context_in_dim": 8, "axes_dims_rope": (4, 6, 6), "num_layers": 3}
+    model = diffusers.QwenImage21Transformer2DModel(
+        in_channels=4, out_channels=4, num_attention_heads=2, **sizes
+    )
+    inputs = {
+        "hidden_states": torch.randn(1, 256, 4),
+        "encoder_hidden_states": torch.randn(1, 9, 8),
+        "timestep": torch.tensor([0.3]),
+        "img_shapes": [[(1, 16, 16)]],
+        "img_mask": (torch.arange(9 + 64) >= 9)[None],
+        "kv_cache": QwenImage21KVCache(3),
+    }
+    model.eval()(**inputs, kv_cache_mode="extract")
+    stock = model(**inputs, kv_cache_mode="cached")[0]
+    enable(model, precision="full")
+    torch.testing.assert_close(model(**inputs, kv_cache_mode="cached")[0], stock, atol=1e-4, rtol=0)
+    assert report(model) == {"ours": 3, "stock": 0, "reasons": {}}
+
+
+@pytest.mark.filterwarnings("ignore:dit_kernels took no")
+def test_the_processs_switch_leaves_a_switched_model_and_its_libraries_alone():
+    from diffusers.utils.import_utils import _is_package_available
+    from transformers.utils import is_flash_attn_2_available
+
+    with dit_kernels.enable() as outer:
+        import flash_attn  # noqa: F401
+
+        assert not _is_package_available("flash_attn")[0] and not is_flash_attn_2_available.__wrapped__()
+        for make in (zoo.wan22, zoo.sd3):
+            model, inputs = built(make)
+            enable(model, dense_layers=1)
+            run(model, inputs)
+            assert 0 < report(model)["ours"] < zoo.MODELS[make][0]
+    assert outer.report() == {"ours": 0, "stock": 0, "reasons": {}}

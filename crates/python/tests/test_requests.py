@@ -234,3 +234,14 @@ def test_caches_come_and_go_in_any_order(name):
                 assert torch.equal(result, seen.setdefault(active, result))
     assert torch.equal(seen[frozenset()], draw(pipeline()))
     assert len({float(result.sum()) for result in seen.values()}) == 4
+
+
+def test_a_model_that_was_pickled_before_there_were_settings_goes_on_as_it_was():
+    case = flux(10, 12)
+    enable(case.model, "pisa", density=[0.5, 0.3], route_every=2)
+    expected, sparsity = denoise(case, 3), case.model._dit_kernels_attachment.switch.sparsity
+    for name in ("settings", "shares_routings", "needs_noise"):
+        delattr(sparsity, name)
+    sparsity._options = {}
+    case.model = pickle.loads(pickle.dumps(case.model))
+    assert torch.equal(denoise(case, 3), expected)

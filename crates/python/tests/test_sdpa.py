@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from dit_kernels import Tally, attention, sdpa
+from stock import modern
 from torch.nn.functional import scaled_dot_product_attention as pytorchs
 from torch.testing import assert_close
 from torch.testing._internal.two_tensor import TwoTensor
@@ -59,9 +60,7 @@ def outcome(function, arguments, keywords):
 )
 def test_every_call_gives_pytorchs_result(reason, arguments, keywords):
     tally = Tally()
-    assert_close(
-        outcome(sdpa, arguments, {**keywords, "tally": tally}), outcome(pytorchs, arguments, keywords)
-    )
+    assert_close(outcome(sdpa, arguments, {**keywords, "tally": tally}), outcome(modern, arguments, keywords))
     report = tally.report()
     assert (report["ours"], report["stock"]) == (reason is None, reason is not None)
     assert all(reason in found for found in report["reasons"])
@@ -108,16 +107,17 @@ def test_the_context_catches_this_threads_calls_under_any_name():
     options, stock, elsewhere = {"method": "pisa", "kept_blocks": 1}, pytorchs(Q, K, V), []
     layer, x = torch.nn.MultiheadAttention(16, 2, batch_first=True).eval(), Q[0]
     expected = layer(x, x, x, need_weights=False)[0]
+    sees_inside = hasattr(torch.overrides, "redispatch_function")
     with pytest.raises(KeyboardInterrupt), sdpa(**options) as calls:
         assert torch.equal(pytorchs(Q, K, V), attention(Q, K, V, **options))
         F.scaled_dot_product_attention(query=Q, key=K, value=V, is_causal=True)
-        assert not torch.allclose(layer(x, x, x, need_weights=False)[0], expected, atol=1e-4)
+        assert torch.allclose(layer(x, x, x, need_weights=False)[0], expected, atol=1e-4) != sees_inside
         thread = threading.Thread(target=lambda: elsewhere.append(pytorchs(Q, K, V)))
         thread.start()
         thread.join()
         raise KeyboardInterrupt
     assert torch.equal(elsewhere[0], stock) and torch.equal(pytorchs(Q, K, V), stock)
-    assert calls.report() == {"ours": 2, "stock": 1, "reasons": {"causal attention": 1}}
+    assert calls.report() == {"ours": 1 + sees_inside, "stock": 1, "reasons": {"causal attention": 1}}
 
 
 @pytest.mark.parametrize("method", ["dense", "pisa", "cluster", "auto"])
