@@ -66,8 +66,11 @@ CAPTURES = {
     "astronaut-l09": Capture(ASTRONAUT, 9, (0, 1, 2, 3)),
     "cat-l02": Capture(Scene(("chelsea.png",), 45, 67), 2, (0, 1, 2)),
 }
-# These take minutes, so they are made only by name.
+# No test reads these, and the longest take minutes, so they are made only by name.
 LONG_CAPTURES = {
+    "astronaut-1k": Capture(Scene(("astronaut.png",), 32, 32), 6, (1, 3)),
+    "astronaut-4k": Capture(ASTRONAUT, 6, (1, 3)),
+    "astronaut-9k": Capture(Scene(("astronaut.png",), 96, 96), 6, (1, 3)),
     "astronaut-16k": Capture(Scene(("astronaut.png",), 128, 128), 6, (1, 3)),
     "mosaic-162k": Capture(Scene(tuple(CREDITS), 134, 134), 6, (1, 3)),
 }
