@@ -27,6 +27,9 @@ pub struct CompressArgs {
     /// The latest version of the file format to use; the first release reads only version 1
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=2))]
     format_version: u32,
+    /// Round float32 tensors, which do not shrink, to bfloat16 first; they cannot be restored
+    #[arg(long)]
+    round_to_bf16: bool,
     #[command(flatten)]
     run: RunArgs,
 }
@@ -50,8 +53,21 @@ pub struct DecompressArgs {
 }
 
 pub fn compress(args: &CompressArgs) -> Result<()> {
-    let mut coder = TimedCoder { version: args.format_version, ..TimedCoder::new(&args.run)? };
+    let mut coder = TimedCoder {
+        version: args.format_version,
+        rounds_float32: args.round_to_bf16,
+        ..TimedCoder::new(&args.run)?
+    };
     let summary = dit_kernels_weights::compress(&args.input, &args.output, &mut coder)?;
+    coder.bar.finish_and_clear();
+    // Less is usual in a 16-bit model, whose norms and tables may be float32.
+    if 4 * summary.float32_bytes > summary.input_bytes {
+        eprintln!(
+            "note: {} of the input is float32, which does not shrink. --round-to-bf16 changes its values, and \
+             leaves a third of its size.",
+            DecimalBytes(summary.float32_bytes)
+        );
+    }
     let checked_on = coder.gpu.as_ref().map(Cuda::name);
     let Summary { input_bytes: plain_bytes, output_bytes: compressed_bytes, .. } = summary;
     let device = Cpu::new().name();
@@ -88,6 +104,7 @@ struct TimedCoder<'a> {
     run: &'a RunArgs,
     gpu: Option<Cuda>,
     version: u32,
+    rounds_float32: bool,
     ms: f64,
     bar: ProgressBar,
 }
@@ -100,7 +117,7 @@ impl<'a> TimedCoder<'a> {
         };
         let style = ProgressStyle::with_template("{bar:30} {decimal_bytes}/{decimal_total_bytes} {eta}")?;
         let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
-        Ok(Self { run, gpu, version: OnCpu.newest_version(), ms: 0.0, bar })
+        Ok(Self { run, gpu, version: OnCpu.newest_version(), rounds_float32: false, ms: 0.0, bar })
     }
 
     /// The result of the last of the timed runs of `work`.
@@ -178,6 +195,10 @@ impl Coder for TimedCoder<'_> {
 
     fn newest_version(&self) -> u32 {
         self.version
+    }
+
+    fn rounds_float32(&self) -> bool {
+        self.rounds_float32
     }
 
     fn progress(&mut self, done: u64, total: u64) {

@@ -55,6 +55,22 @@ fn round_trip(folder: &Folder, input: &Path) -> Value {
 }
 
 #[test]
+fn float32_is_named_and_rounded_only_on_request() {
+    let folder = Folder::new();
+    folder.write("model", &[("weight", &Stored::wave::<f32>(Dtype::F32, &[300, 201], 1))], &[]);
+    let compress = |flags: &[&str]| {
+        let mut command = Command::new(DITK);
+        command.arg("compress").arg(folder.path("model")).arg("-o").arg(folder.path("packed")).args(flags);
+        let result = command.output().unwrap();
+        assert!(result.status.success(), "{command:?}");
+        let is_named = String::from_utf8_lossy(&result.stderr).contains("float32, which does not shrink");
+        (is_named, 2 * folder.path("packed").metadata().unwrap().len() < 4 * 300 * 201)
+    };
+    assert_eq!(compress(&[]), (true, false));
+    assert_eq!(compress(&["--round-to-bf16"]), (false, true));
+}
+
+#[test]
 fn a_file_comes_back_on_every_device_and_the_saving_is_reported() {
     let folder = folder_with_model();
     let report = round_trip(&folder, &folder.path("model"));
