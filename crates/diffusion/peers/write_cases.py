@@ -6,6 +6,7 @@ from pathlib import Path
 import diffusers
 import flux_cases
 import next_dit_cases
+import t5_cases
 import torch
 import transformers
 
@@ -18,3 +19,4 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     next_dit_cases.write(Path(sys.argv[1]))
     flux_cases.write(Path(sys.argv[1]))
+    t5_cases.write(Path(sys.argv[1]))

@@ -79,8 +79,14 @@ impl T5 {
         self.weights.foreign_tensors(&REST_OF_T5)
     }
 
+    /// transformers splits at white space first. Older published tokenizers lack that step, and would make a token
+    /// of a space at the end.
+    fn ids(&self, text: &str) -> Result<Vec<u32>> {
+        self.tokenizer.ids(&text.split_whitespace().collect::<Vec<_>>().join(" "))
+    }
+
     pub fn count_tokens(&self, text: &str) -> Result<usize> {
-        Ok(self.tokenizer.ids(text)?.len() + 1)
+        Ok(self.ids(text)?.len() + 1)
     }
 
     /// `[1, tokens, width]` for each text. As in FLUX's training, padding is not masked.
@@ -88,7 +94,7 @@ impl T5 {
         // This model widens each weight as it uses it, so they can stay as small as they were stored.
         let mut model = T5EncoderModel::load(self.weights.narrow_builder(), &self.config)?;
         let features = |text: &&str| {
-            let mut ids = self.tokenizer.ids(text)?;
+            let mut ids = self.ids(text)?;
             ids.truncate(tokens - 1);
             ids.push(self.end);
             ids.resize(tokens, self.padding);

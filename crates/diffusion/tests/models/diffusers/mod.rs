@@ -3,3 +3,4 @@
 mod cases;
 mod flux;
 mod next_dit;
+mod t5;
