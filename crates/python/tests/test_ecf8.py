@@ -80,7 +80,7 @@ def test_given_outputs():
         CompressedTensor.encode(weight, "mps")
 
 
-@pytest.mark.parametrize(("dtype", "limit"), zip(TYPES, [0.83, 0.72, 0.665, 0.855], strict=True))
+@pytest.mark.parametrize(("dtype", "limit"), [*zip(TYPES, [0.83, 0.72, 0.665, 0.855], strict=True)])
 def test_every_type_shrinks_unless_version_1_is_asked_for(tmp_path, dtype, limit):
     weight = (torch.randn(512, 512) * (80 if dtype == torch.float8_e4m3fn else 0.02)).to(dtype)
     save_file({"w": weight}, tmp_path / "plain")

@@ -254,6 +254,9 @@ def test_files_from_torch_save(tmp_path, is_zip):
     (tmp_path / "model.safetensors").unlink()
     assert_same_tensors(ours := from_pretrained(tmp_path), theirs)
     assert resident_size(ours) < resident_size(theirs)
+    (file := tmp_path / "pytorch_model.bin").write_bytes(file.read_bytes()[:9000])
+    with pytest.raises(ValueError, match="pytorch_model.bin cannot be read"):
+        from_pretrained(tmp_path)
 
 
 def test_float32_is_named_and_cast_only_on_request(tmp_path, tmp_path_factory):

@@ -65,6 +65,7 @@ def _exchange(tensor: torch.Tensor, compressed: torch.Tensor) -> None:
         try:
             torch.utils.swap_tensors(tensor, compressed)
         except RuntimeError:
+            # It has the right values, and stays plain.
             pass
 
 

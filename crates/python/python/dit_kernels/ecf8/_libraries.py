@@ -111,7 +111,8 @@ class Transformers(Library):
 
 def _set_type(config: Any, dtype: torch.dtype) -> None:
     """A model builds each of its parts in the type that the part's own config names."""
-    config.dtype = dtype
+    if hasattr(config, "dtype"):
+        config.dtype = dtype
     for key in getattr(config, "sub_configs", ()):
         if hasattr(part := getattr(config, key, None), "to_dict"):
             _set_type(part, dtype)

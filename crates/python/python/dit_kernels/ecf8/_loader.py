@@ -1,6 +1,5 @@
 """Reading a checkpoint into a model. The model is changed only once nothing can fail any more."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import torch
@@ -13,7 +12,7 @@ from ._notices import some, warn, warn_of_float32, warn_of_no_decoder
 from ._progress import Report
 from ._slots import Slot, empty_collections, owner_of
 from ._stored import Stored
-from ._twin import Twin
+from ._type_rules import TypeRules
 from ._types import as_bytes
 from ._weight import CompressedWeight, compressed_if_smaller
 
@@ -28,11 +27,8 @@ class Loader:
         self.library, self.model, self.stored = library, library.model, stored
         self.device, self.dtype = None if device is None else torch.device(device), dtype
         self.match = Match(library, stored)
-        self.compute_type = stored.compute_type(self.match.used)
-        # Such a model may still have a few tensors with values: some constructors ignore the meta device.
-        self.is_empty = library.is_lenient and any(tensor.is_meta for tensor in self.model.parameters())
-        self.model_type = self._choose_model_type()
-        self.twin = Twin(library, self.model_type)
+        self.types = TypeRules(self.match, dtype)
+        self.twin = self.types.twin
 
     def load(self, strict: bool | None, report: Report) -> None:
         self.match.check(strict)
@@ -51,38 +47,7 @@ class Loader:
             slot.replace(values)
         for name, collection in collections.items():
             setattr(*owner_of(self.model, name), collection)
-        self.library.note_loaded(self.model_type, untied)
-
-    def _choose_model_type(self) -> torch.dtype:
-        """The type that `from_pretrained` would have been given."""
-        sizes: Counter[torch.dtype] = Counter()
-        for tensor in self.model.parameters():
-            if tensor.is_floating_point():
-                sizes[self.compute_type if _has_no_type(tensor) else tensor.dtype] += tensor.numel()
-        dtype = self.dtype or max(sizes, key=sizes.__getitem__, default=self.compute_type)
-        return dtype if dtype.itemsize > 1 else self.compute_type
-
-    def _takes_model_type(self, tensor: torch.Tensor) -> bool:
-        is_usual = self.is_empty and tensor.dtype in (torch.float32, self.model_type)
-        return self.dtype is not None or (self.library.has_one_type and is_usual)
-
-    def _usual_type_of(self, name: str) -> torch.dtype:
-        """The type that `from_pretrained` gives this tensor."""
-        dtype = self.dtype or self.model_type
-        if self.library.keeps_float32(name, dtype):
-            return torch.float32
-        return (self.twin.fixed_type(name) if self.library.has_one_type else None) or dtype
-
-    def _type_of(self, name: str, stored_name: str) -> torch.dtype:
-        tensor, stored = self.match.slot_named[name].tensor, self.stored.dtype(stored_name)
-        wanted = tensor.dtype
-        if not tensor.is_floating_point():
-            return wanted
-        if self._takes_model_type(tensor):
-            wanted = self._usual_type_of(name)
-        elif _has_no_type(tensor):
-            wanted = self.compute_type if stored.itemsize == 1 or not stored.is_floating_point else stored
-        return self.compute_type if wanted.itemsize == 1 and stored_name in self.stored.scales else wanted
+        self.library.note_loaded(self.types.model_type, untied)
 
     def _device_of(self, slot: Slot) -> torch.device:
         return self.device or (torch.device("cpu") if slot.tensor.is_meta else slot.tensor.device)
@@ -90,32 +55,21 @@ class Loader:
     def _rebuild(self) -> dict[Slot, torch.Tensor]:
         """Values for the tensors that neither the model nor the checkpoint has."""
         absent = [slot for slot in self.match.slots if not self.match.is_stored(slot)]
-        wanted = [slot for slot in absent if slot.tensor.is_meta]
-        if self.is_empty:
-            # Beside empty parameters, a table may have been computed in the default type and not the model's.
-            tables = [
-                s for s in absent if s.tensor.dtype == torch.float32 != self.model_type and not s.is_saved
-            ]
-            wanted += [
-                slot
-                for slot in tables
-                if not slot.tensor.is_meta
-                and getattr(self.twin.find(slot.names[0]), "dtype", None) == self.model_type
-            ]
+        wanted = [slot for slot in absent if slot.tensor.is_meta or self.types.is_too_wide(slot)]
         rebuilt = {}
         for slot, values in self.twin.values(wanted).items():
             if not values.is_meta:
-                keeps_type = slot.tensor.dtype == torch.float32 or self._takes_model_type(slot.tensor)
+                keeps_type = slot.tensor.dtype == torch.float32 or self.types.takes_model_type(slot.tensor)
                 rebuilt[slot] = values if keeps_type else values.to(slot.tensor.dtype)
             # A plain attribute that is computed from parameters, as by weight norm, is renewed for each call.
             elif any(slot.tensor is buffer for buffer in self.model.buffers()):
                 raise ValueError(
                     f"{slot.names[0]} is on the meta device, and the model computes it from its parameters"
                 )
-        for slot in self.match.missing if self.is_empty else ():
+        for slot in self.match.missing if self.types.is_empty else ():
             values = rebuilt.get(slot, slot.tensor)
-            if slot.is_parameter and values.is_floating_point() and self._takes_model_type(slot.tensor):
-                rebuilt[slot] = values.to(self._usual_type_of(slot.names[0]))
+            if slot.is_parameter and values.is_floating_point() and self.types.takes_model_type(slot.tensor):
+                rebuilt[slot] = values.to(self.types.usual_type_of(slot.names[0]))
         return rebuilt
 
     def _read_all(self, report: Report) -> tuple[dict[Slot, torch.Tensor], list[str]]:
@@ -156,7 +110,7 @@ class Loader:
             return slot.is_parameter and has_decoder(self._device_of(slot))
 
         stored, target, first = self.stored, source.target, source.stored[0]
-        dtype = self._type_of(target, first)
+        dtype = self.types.type_of(target, first)
         if source.convert is None:
             shape = self.match.slot_named[target].tensor.shape
             yield target, stored.read(first, shape, dtype, compress=may_compress(target))
@@ -189,15 +143,12 @@ class Loader:
         elif self.dtype in (None, torch.float32):
             targets = {each: name for name, source in weights.items() for each in source.stored}
             wide = [
-                x for x, name in targets.items() if stored.dtype(x) == self._type_of(name, x) == torch.float32
+                x
+                for x, name in targets.items()
+                if stored.dtype(x) == self.types.type_of(name, x) == torch.float32
             ]
             wide_bytes, all_bytes = (sum(map(stored.nbytes, names)) for names in (wide, targets))
             warn_of_float32(stored.path, wide_bytes, all_bytes, "pass dtype=torch.bfloat16")
-
-
-def _has_no_type(tensor: torch.Tensor) -> bool:
-    """Whether nobody has chosen its type: it has no values, and PyTorch's default."""
-    return bool(tensor.is_meta and tensor.dtype == torch.float32)
 
 
 def _are_same(a: torch.Tensor, b: torch.Tensor) -> bool:

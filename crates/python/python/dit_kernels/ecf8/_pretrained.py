@@ -88,7 +88,8 @@ class Description:
     def _build_diffusers(self, model_class: Any, dtype: torch.dtype, changes: dict[str, Any]) -> Any:
         import diffusers
 
-        model_class = model_class or _class_in(diffusers, self.keys["_class_name"], self.file)
+        if model_class in (None, diffusers.AutoModel):
+            model_class = _class_in(diffusers, self.keys["_class_name"], self.file)
         keys = {key: value for key, value in self.keys.items() if key != "quantization_config"}
         with without_parameters(dtype):
             model, unknown = model_class.from_config(keys, return_unused_kwargs=True, **changes)

@@ -14,20 +14,18 @@ class Slot:
     """A tensor of a model. Tied weights are one slot with several names."""
 
     model: torch.nn.Module
+    tensor: torch.Tensor
     is_parameter: bool
     # Whether a state dict has it.
     is_saved: bool
     names: list[str] = field(default_factory=list)
-
-    @property
-    def tensor(self) -> torch.Tensor:
-        return attribute(self.model, self.names[0])
 
     def replace(self, values: torch.Tensor) -> None:
         if self.is_parameter:
             values = torch.nn.Parameter(values, self.tensor.requires_grad)
         for name in self.names:
             setattr(*owner_of(self.model, name), values)
+        self.tensor = values
 
     def untie(self, name: str) -> "Slot":
         """A slot of its own for `name`, and for any other path to the same attribute of the same module."""
@@ -57,7 +55,7 @@ def slots_of(model: torch.nn.Module, ties: Mapping[str, str] | None = None) -> l
         parameters, buffers, unsaved = own_tensors(module)
         for leaf, tensor in {**vars(module), **buffers, **parameters}.items():
             if isinstance(tensor, torch.Tensor):
-                slot = slots.setdefault(id(tensor), Slot(model, False, False))
+                slot = slots.setdefault(id(tensor), Slot(model, tensor, False, False))
                 slot.is_parameter |= leaf in parameters
                 slot.is_saved |= leaf in parameters or (leaf in buffers and leaf not in unsaved)
                 slot.names.append(f"{path}.{leaf}" if path else leaf)

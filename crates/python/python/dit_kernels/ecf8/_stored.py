@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import pickle
 import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -117,7 +118,10 @@ class Pickled(Stored):
             files = [path.with_name(name) for name in shards_of(path)]
         self.path, self.scales, self.tensors = path, {}, dict[str, torch.Tensor]()
         for file in files:
-            state = torch.load(file, "cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
+            try:
+                state = torch.load(file, "cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
+            except (pickle.UnpicklingError, EOFError, OSError, RuntimeError) as cause:
+                raise ValueError(f"{file} cannot be read as tensors: {cause}") from cause
             if not isinstance(state, dict) or not all(isinstance(x, torch.Tensor) for x in state.values()):
                 raise ValueError(f"{file} holds something other than tensors by name")
             self.tensors |= state

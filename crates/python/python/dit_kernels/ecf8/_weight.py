@@ -158,7 +158,8 @@ class CompressedWeight(torch.Tensor):  # type: ignore[misc]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         if id(self._packed) not in memo:
-            memo[id(self._packed)] = self._packed.map(torch.clone)
+            # The compiler of PyTorch 2.4 makes its stand-ins by catching this method, and not `torch.clone`.
+            memo[id(self._packed)] = self._packed.map(torch.Tensor.clone)
         twin = self._with(memo[id(self._packed)]).requires_grad_(self.requires_grad)
         return torch.nn.Parameter(twin, self.requires_grad) if isinstance(self, torch.nn.Parameter) else twin
 
