@@ -46,15 +46,13 @@ def write_model(folder: Path, heads: int) -> int:
 
 
 def run(folder: Path) -> dict[str, object]:
-    from dit_kernels.ecf8 import load_into
+    from dit_kernels.ecf8 import from_pretrained
 
     before = peak_bytes()
     if folder.name == "plain":
         model = FluxTransformer2DModel.from_pretrained(folder, torch_dtype=torch.bfloat16)
     else:
-        with torch.device("meta"):
-            model = FluxTransformer2DModel.from_config(FluxTransformer2DModel.load_config(folder))
-        load_into(model, folder, progress=False).eval()
+        model = from_pretrained(folder, progress=False)
     torch.manual_seed(0)
     image, text, pooled = (
         torch.randn(1, *shape).bfloat16() for shape in [(TOKENS, 64), (TOKENS, 4096), (768,)]
