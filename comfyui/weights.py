@@ -35,7 +35,7 @@ def saved_bytes(module: Module) -> int:
 def compress(layer: Module) -> None:
     """Compresses the layer's weight, if that saves memory."""
     weight = layer._parameters.get("weight")
-    if weight is None or weight.is_meta or is_compressed(weight):
+    if weight is None or weight.is_meta or is_compressed(weight) or elements_of(weight).itemsize > 2:
         return
     smallest = ecf8.compress_module(_holder(elements_of(weight)), progress=False).weight
     if not is_compressed(smallest):
