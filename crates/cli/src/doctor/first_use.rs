@@ -155,6 +155,14 @@ impl Problems {
                 ),
             ),
         ];
+        trials.push((
+            "a key bias",
+            self.by_rows(Trial { biases_keys: true, ..self.sized(70, 400, Data::Clustered) }),
+        ));
+        if !self.needs_grid() && !self.method.chosen_rows && self.method.selection != Selection::Mask {
+            let packed = Trial::packed(&[[70, 200], [3, 9], [60, 333]], self.head_dim, self.method.clone());
+            trials.push(("packed sequences", self.by_rows(packed)));
+        }
         if self.method.precision == Precision::Int8 {
             // Bytes hold these only after centring, balancing and scaling.
             let outliers = [
@@ -182,6 +190,9 @@ impl Problems {
             let rivals_the_cpu = self.has_blocks_of_the_cpu && self.method.precision == Precision::Full;
             let private = Trial { rivals_the_cpu, ..self.sized(320, 320, Data::Private) };
             trials.push(("tokens that attend to themselves", self.by_rows(private)));
+            // A GPU ranks the blocks of 1,024 queries together, and shares the density among such strips.
+            let many_rows = Trial { rivals_the_cpu, ..self.sized(1100, 330, Data::Peaked) };
+            trials.push(("many rows", self.by_rows(many_rows)));
             let mut many_heads = self.sized(70, 200, Data::Clustered);
             many_heads.shape.heads = 12;
             trials.push(("many heads", self.by_rows(many_heads)));
@@ -234,10 +245,8 @@ impl Problems {
         let rounding = epsilon(self.dtype);
         let (in_a_row, in_all) =
             if trial.method.precision == Precision::Full { (0.0, 0.0) } else { (0.1, 0.025) };
-        Trial {
-            most_row_error: Some(4.0 * rounding + in_a_row),
-            most_error: Some(rounding + in_all),
-            ..trial
-        }
+        // Rows that are not chosen keep their NaN, which would spoil a sum over all of them.
+        let most_error = (!trial.method.chosen_rows).then_some(rounding + in_all);
+        Trial { most_row_error: Some(4.0 * rounding + in_a_row), most_error, ..trial }
     }
 }

@@ -74,9 +74,13 @@ pub fn groups() -> Result<Vec<Group>> {
         groups.push(group(&format!("tails in int8, dimension {dim}"), in_int8(tails(dim))));
         groups.push(group(&format!("outliers in int8, dimension {dim}"), outliers(dim)));
     }
-    for (name, trials) in
-        [("key masks in routing", key_masks()?), ("long masks", long_masks()), ("extremes", extremes())]
-    {
+    for (name, trials) in [
+        ("key masks in routing", key_masks()?),
+        ("key biases", key_biases()),
+        ("packed sequences", packed_sequences()),
+        ("long masks", long_masks()),
+        ("extremes", extremes()),
+    ] {
         groups.extend([group(name, trials.clone()), group(&format!("{name} in int8"), in_int8(trials))]);
     }
     groups.extend([
@@ -228,6 +232,28 @@ fn key_masks() -> Result<Trials> {
         ("windows", masked(plane, Method::npa(Windows::new(8, 8).with_patch_text(true)))),
         ("split keys", Trial { masks_keys: true, ..cross(5, 3200, 8, Method::dense()) }),
     ])
+}
+
+fn key_biases() -> Trials {
+    let biased = |trial| Trial { biases_keys: true, ..trial };
+    vec![
+        ("dense", biased(padded_pair(128, Method::dense()))),
+        ("split keys and a mask", biased(Trial { masks_keys: true, ..cross(70, 1100, 8, Method::dense()) })),
+        ("pisa", biased(padded_pair(24, Method::pisa(0.3)))),
+        ("cluster", biased(padded_pair(72, Method::cluster(0.3)))),
+        ("auto", biased(cross(70, 400, 16, Method::auto_at_density(0.3)))),
+    ]
+}
+
+fn packed_sequences() -> Trials {
+    let packed = |dim, method| Trial::packed(&[[70, 200], [9, 0], [1, 3], [60, 333]], dim, method);
+    vec![
+        ("dense", packed(72, Method::dense())),
+        ("split keys", Trial::packed(&[[5, 1100], [3, 70]], 8, Method::dense())),
+        ("pisa", packed(16, Method::pisa(0.3))),
+        ("cluster and a mask", Trial { masks_keys: true, ..packed(16, Method::cluster(0.3)) }),
+        ("auto and a bias", Trial { biases_keys: true, ..packed(16, Method::auto_at_density(0.3)) }),
+    ]
 }
 
 fn long_masks() -> Trials {

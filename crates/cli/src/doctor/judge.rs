@@ -6,7 +6,7 @@ use dit_kernels::{Budget, Cpu, DType, Device, Element, Isa, Selection, Snapshot}
 
 use super::loops::check_agreement;
 use super::rig::Rig;
-use super::trial::{Layer, Trial};
+use super::trial::{Layer, Trial, tokens};
 
 /// Scores that differ by less may be ranked either way in 16 bits.
 const SCORE_SLACK: f64 = 0.04;
@@ -29,7 +29,11 @@ impl Trial {
     /// The same on `device`. With `ampere`, its result must also agree with that device's.
     pub fn verify_on<T: Element, D: Device>(&self, device: &D, ampere: Option<&D>) -> Result<Layer<T, D>> {
         let mut layer = self.layer::<T, D>(device)?;
-        let (found, problem) = (layer.outcome()?, layer.problem()?);
+        let found = layer.outcome()?;
+        if !self.segments.is_empty() {
+            return self.check_segments(&layer, &found).map(|()| layer);
+        }
+        let problem = layer.problem(&self.attention(), &[0..self.shape.queries, 0..self.shape.keys])?;
         let must_order_alike = self.has_exact_routing || self.has_exact_order;
         let run_on_the_cpu = || self.layer::<T, _>(&Cpu::new().with_isa(Isa::Portable)?)?.outcome();
         let on_the_cpu = (must_order_alike || self.rivals_the_cpu).then(run_on_the_cpu).transpose()?;
@@ -43,16 +47,7 @@ impl Trial {
                 "other blocks were kept than on the CPU"
             );
         }
-        problem.check_selection(&found.routing, SCORE_SLACK)?;
-        let exact = problem.routed(&found.routing)?;
-        match self.most_row_error {
-            Some(limit) => self.check_each_row(&exact, &found, limit)?,
-            None => exact.check(T::DTYPE, &found.out, Some(&found.lse))?,
-        }
-        if let Some(limit) = self.most_error {
-            let error = exact.relative_l1(&found.out);
-            ensure!(error <= limit, "the relative error is {error:.4}, more than {limit}");
-        }
+        let exact = self.check_reference(T::DTYPE, &problem, &found.routing, [&found.out, &found.lse])?;
         if self.method.chosen_rows {
             self.check_rows(&found)?;
         }
@@ -68,6 +63,48 @@ impl Trial {
         Ok(layer)
     }
 
+    /// Returns the reference's result under the device's routing.
+    fn check_reference<'a>(
+        &self,
+        dtype: DType,
+        problem: &'a Problem,
+        routing: &'a Snapshot,
+        [out, lse]: [&Tensor; 2],
+    ) -> Result<Solution<'a>> {
+        problem.check_selection(routing, SCORE_SLACK)?;
+        let exact = problem.routed(routing)?;
+        match self.most_row_error {
+            Some(limit) => self.check_each_row(&exact, routing, [out, lse], limit)?,
+            None => exact.check(dtype, out, Some(lse))?,
+        }
+        if let Some(limit) = self.most_error {
+            let error = exact.relative_l1(out);
+            ensure!(error <= limit, "the relative error is {error:.4}, more than {limit}");
+        }
+        Ok(exact)
+    }
+
+    /// Each segment is held to the reference as a call of its own.
+    fn check_segments<T: Element, D: Device>(&self, layer: &Layer<T, D>, found: &Outcome) -> Result<()> {
+        let routings = found.routing.segments();
+        ensure!(routings.len() == self.segments.len(), "the routing has {} segments", routings.len());
+        for (segment @ [queries, keys], routing) in self.segments.iter().zip(routings) {
+            let alone = self.resized(1, [queries.len(), keys.len()]);
+            let [out, lse] = [&found.out, &found.lse].map(|all| tokens(all, queries));
+            let problem = layer.problem(&alone.attention(), segment)?;
+            let checked = alone.check_reference(T::DTYPE, &problem, routing, [&out, &lse]);
+            checked.with_context(|| format!("in the segment of queries {queries:?}"))?;
+        }
+        let rest = self.segments.last().map_or(0, |[queries, _]| queries.end)..self.shape.queries;
+        let are_all =
+            |all: &Tensor, expected: f64| tokens(all, &rest).values().iter().all(|&it| it == expected);
+        ensure!(
+            are_all(&found.out, 0.0) && are_all(&found.lse, f64::NEG_INFINITY),
+            "a row outside every segment is not that of a query without keys"
+        );
+        Ok(())
+    }
+
     fn heads(&self, count: usize) -> impl Iterator<Item = (usize, usize)> {
         (0..self.shape.batch).flat_map(move |item| (0..count).map(move |head| (item, head)))
     }
@@ -77,14 +114,19 @@ impl Trial {
         self.heads(self.shape.heads).map(of_head).collect()
     }
 
-    fn check_each_row(&self, exact: &Solution, found: &Outcome, limit: f64) -> Result<()> {
+    fn check_each_row(
+        &self,
+        exact: &Solution,
+        routing: &Snapshot,
+        [out, lse]: [&Tensor; 2],
+        limit: f64,
+    ) -> Result<()> {
         for (item, head) in self.heads(self.shape.heads) {
-            for row in found.routing.rows(item, head) {
-                let [out, expected] = [&found.out, exact.o()].map(|it| it.row(item, head, row));
+            for row in routing.rows(item, head) {
+                let [out, expected] = [out, exact.o()].map(|it| it.row(item, head, row));
                 let apart: f64 = out.iter().zip(expected).map(|(out, expected)| (out - expected).abs()).sum();
                 let error = apart / expected.iter().map(|value| value.abs()).sum::<f64>();
-                let lse_error =
-                    (found.lse.row(item, head, row)[0] - exact.lse().row(item, head, row)[0]).abs();
+                let lse_error = (lse.row(item, head, row)[0] - exact.lse().row(item, head, row)[0]).abs();
                 ensure!(
                     error <= limit && lse_error <= limit,
                     "row {:?} errs by {error:.4}, and its log-sum-exp by {lse_error:.4}, where {limit:.4} is allowed",

@@ -1,5 +1,7 @@
 //! One call of attention: making its inputs and running it.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use dit_kernels::reference::{Problem, Tensor};
 use dit_kernels::{
@@ -43,6 +45,10 @@ pub struct Trial {
     pub key_lengths: Vec<usize>,
     /// Scattered keys and a run of more than a tile are masked, and hold NaN.
     pub masks_keys: bool,
+    /// Each key has a bias, which for some is low enough to make them padding.
+    pub biases_keys: bool,
+    /// For packed sequences: the queries and keys of each segment. See [`Self::packed`].
+    pub segments: Vec<[Range<usize>; 2]>,
     pub jitter: Option<[usize; 2]>,
     /// Of a caller's mask, one block in this many is kept; of chosen rows, one in this many is listed.
     pub one_in: usize,
@@ -63,13 +69,14 @@ pub struct Trial {
 
 /// A trial's plan and tensors.
 pub struct Layer<T, D: Device> {
-    attention: Attention,
     plan: Plan<T, D>,
     workspace: Workspace<D>,
     qkv: [Held<T, D>; 3],
     patch_text: Option<[Held<T, D>; 2]>,
     mask: Option<(Buffer<u8, D>, Layout)>,
     key_mask: Option<(Buffer<u8, D>, Layout)>,
+    key_bias: Option<(Buffer<T, D>, Layout)>,
+    limits: Option<[Buffer<i32, D>; 2]>,
     rows: Option<Buffer<i32, D>>,
     jitter: Option<[usize; 2]>,
     out: Held<T, D>,
@@ -87,6 +94,8 @@ impl Trial {
             scale: None,
             key_lengths: Vec::new(),
             masks_keys: false,
+            biases_keys: false,
+            segments: Vec::new(),
             jitter: None,
             one_in: 3,
             has_exact_routing: false,
@@ -111,11 +120,34 @@ impl Trial {
         Self { grid: Some(grid), text, ..Self::new(shape, method) }
     }
 
+    /// Segments with these numbers of queries and keys, end to end, and then a few tokens that belong to none.
+    pub fn packed(lengths: &[[usize; 2]], head_dim: usize, method: Method) -> Self {
+        let mut ends = [0; 2];
+        let mut next = |side: usize, length: usize| {
+            ends[side] += length;
+            ends[side] - length..ends[side]
+        };
+        let segments = lengths.iter().map(|&[queries, keys]| [next(0, queries), next(1, keys)]).collect();
+        let shape = Shape::new([1, 2, ends[0] + 3, head_dim]).with_keys(ends[1] + 5).with_kv_heads(1);
+        Self { segments, ..Self::new(shape, method) }
+    }
+
+    /// The same heads and method, for another batch and other lengths.
+    pub fn resized(&self, batch: usize, [queries, keys]: [usize; 2]) -> Self {
+        let Shape { heads, kv_heads, head_dim, .. } = self.shape;
+        let shape = Shape::new([batch, heads, queries, head_dim]).with_keys(keys).with_kv_heads(kv_heads);
+        Self { shape, segments: Vec::new(), ..self.clone() }
+    }
+
     pub fn listed_rows(&self) -> Vec<usize> {
         (0..self.shape.queries).filter(|row| row % self.one_in == 1).collect()
     }
 
-    fn attention(&self) -> Attention {
+    pub fn attention(&self) -> Attention {
+        if !self.segments.is_empty() {
+            let longest = |side: usize| self.segments.iter().map(|it| it[side].len()).max().unwrap_or(0);
+            return self.resized(self.segments.len(), [longest(0), longest(1)]).attention().packed();
+        }
         let Self { shape, method, .. } = self;
         let mut attention = Attention::new(*shape).text(self.text[0], self.text[1]).method(method.clone());
         attention = self.grid.into_iter().fold(attention, Attention::grid);
@@ -144,6 +176,19 @@ impl Trial {
             Buffer::from_slice(device, &Vec::from_iter(kept))
                 .map(|mask| (mask, Layout::bhsd([shape.batch, 1, 1, shape.keys])))
         });
+        let key_bias = self.biases_keys.then(|| {
+            let bias = |at: usize| match at % 23 {
+                4 => f32::NEG_INFINITY,
+                9 => -1e4,
+                _ => 3.0 + noise(6, [0, 0, 0, at]),
+            };
+            let biases = Vec::from_iter((0..shape.batch * shape.keys).map(|at| T::from_f32(bias(at))));
+            Buffer::from_slice(device, &biases).map(|it| (it, Layout::bhsd([shape.batch, 1, 1, shape.keys])))
+        });
+        let limits_of = |side: usize| {
+            let ends = self.segments.iter().map(|segment| segment[side].end as i32);
+            Buffer::from_slice(device, &Vec::from_iter([0].into_iter().chain(ends)))
+        };
         let input = |role, shape| match self.data {
             Some(data) => Held::from_fn(device, shape, |place| {
                 if role != Role::Query && is_padding(place) {
@@ -184,11 +229,12 @@ impl Trial {
             ],
             mask: mask.transpose()?,
             key_mask: key_mask.transpose()?,
+            key_bias: key_bias.transpose()?,
+            limits: if self.segments.is_empty() { None } else { Some([limits_of(0)?, limits_of(1)?]) },
             rows: method.chosen_rows.then(|| Buffer::from_slice(device, &backwards())).transpose()?,
             jitter: self.jitter,
             out: output(device, shape.query_shape(), is_checked)?,
             lse: output(device, shape.lse_shape(), is_checked)?,
-            attention: self.attention(),
             plan,
             patch_text,
         })
@@ -212,6 +258,13 @@ impl<T: Element, D: Device> Layer<T, D> {
         if let Some((mask, layout)) = &self.key_mask {
             inputs = inputs.key_mask(mask.view(*layout)?);
         }
+        if let Some((bias, layout)) = &self.key_bias {
+            inputs = inputs.key_bias(bias.view(*layout)?);
+        }
+        if let Some([queries, keys]) = &self.limits {
+            let layout = Layout::bhsd([1, 1, 1, queries.len()]);
+            inputs = inputs.cu_seqlens(queries.view(layout)?, keys.view(layout)?);
+        }
         if let Some(rows) = &self.rows {
             inputs = inputs.rows(rows.view(Layout::bhsd([1, 1, 1, rows.len()]))?);
         }
@@ -231,19 +284,35 @@ impl<T: Element, D: Device> Layer<T, D> {
         })
     }
 
-    /// The inputs as the device holds them, for the reference.
-    pub fn problem(&self) -> Result<Problem> {
+    /// These queries and keys of the inputs as the device holds them, for the reference.
+    pub fn problem(&self, attention: &Attention, [queries, keys]: &[Range<usize>; 2]) -> Result<Problem> {
         let [q, k, v] = &self.qkv;
-        let mut problem = Problem::new(&self.attention, q.read()?, k.read()?, v.read()?)?;
+        let [q, k, v] = [tokens(&q.read()?, queries), tokens(&k.read()?, keys), tokens(&v.read()?, keys)];
+        let mut problem = Problem::new(attention, q, k, v)?;
         if let Some([q, k]) = &self.patch_text {
             problem = problem.with_patch_text(q.read()?, k.read()?);
         }
+        let of_keys = |layout: &Layout, entry: &dyn Fn(usize) -> f64| {
+            let [batch, _, _, all] = layout.shape();
+            Tensor::from_fn([batch, 1, 1, keys.len()], |[item, _, _, key]| {
+                entry(item * all + keys.start + key)
+            })
+        };
         if let Some((mask, layout)) = &self.key_mask {
-            let (kept, shape) = (mask.to_vec()?, layout.shape());
-            problem = problem.with_key_mask(Tensor::from_fn(shape, |[item, _, _, key]| {
-                kept[item * shape[3] + key].into()
-            }))?;
+            let kept = mask.to_vec()?;
+            problem = problem.with_key_mask(of_keys(layout, &|at| kept[at].into()))?;
+        }
+        if let Some((bias, layout)) = &self.key_bias {
+            let biases = bias.to_vec()?;
+            problem = problem.with_key_bias(of_keys(layout, &|at| biases[at].to_f32().into()))?;
         }
         Ok(problem)
     }
+}
+
+/// A run of the tokens of every head.
+pub fn tokens(all: &Tensor, run: &Range<usize>) -> Tensor {
+    let [batch, heads, _, dim] = all.shape();
+    let value = |[item, head, token, channel]: [usize; 4]| all.row(item, head, run.start + token)[channel];
+    Tensor::from_fn([batch, heads, run.len(), dim], value)
 }

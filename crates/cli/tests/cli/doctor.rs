@@ -79,6 +79,21 @@ fn checks_can_be_chosen_by_name() {
     assert_eq!(output.status.code(), Some(1));
 }
 
+/// A false alarm would turn the kernels off for every user of that method.
+#[test]
+fn the_check_before_first_use_passes_for_every_method() {
+    for (only, capability, count) in [
+        ("first use, f16, dimension 64", "86", Method::PRESETS.len()),
+        ("first use, bf16, dimension 128, auto", "86", 1),
+        ("first use, bf16, dimension 128, auto", "90", 1),
+    ] {
+        let output = simulated(&["--device", "cuda", "--json", "--only", only], ("PTX_SIM_SM", capability));
+        assert!(output.status.success(), "{output:?}");
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!(report["checks"].as_array().unwrap().len(), count);
+    }
+}
+
 /// With the simulator's own checks off, as on a GPU.
 #[test]
 fn a_wrong_exponential_in_the_loop_is_found() {
