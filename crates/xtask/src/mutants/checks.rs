@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use ptx_sim::fingerprint;
 use rayon::prelude::*;
 use serde_json::{Value, json};
+use tempfile::TempDir;
 
 use super::memory::{OUTCOMES, SURVEYS};
 use super::mutated::Changed;
@@ -26,6 +27,8 @@ const CONSUMER: u32 = 86;
 /// It is given every module but Hopper's.
 pub const DATA_CENTRE: u32 = 80;
 pub const HOPPER: u32 = 90;
+/// After so many instructions, a block counts as hung.
+pub const INSTRUCTION_LIMIT: &str = "10000000";
 /// Longer tests are not repeated on Hopper: they are long for their routing, which is the same there.
 const LONGEST_ON_HOPPER: f64 = 4.0;
 
@@ -101,6 +104,15 @@ pub fn of_doctor<'a>(
     capability: u32,
 ) -> Result<Vec<Check<'a>>> {
     names.par_iter().map(|name| Check::new(name, &programs.ditk, shipped, true, capability)).collect()
+}
+
+/// A folder for `PTX_SIM_SUBSTITUTES`.
+pub fn substitutes_of<'a>(changed: impl IntoIterator<Item = &'a Changed<'a>>) -> Result<TempDir> {
+    let folder = tempfile::tempdir()?;
+    for Changed { module, ptx, .. } in changed {
+        fs::write(folder.path().join(&module.fingerprint), ptx)?;
+    }
+    Ok(folder)
 }
 
 fn printed(result: &Output) -> String {
@@ -183,7 +195,7 @@ impl<'a> Check<'a> {
         };
         command.env("PTX_SIM_SM", self.capability.to_string()).envs([
             ("PTX_SIM_CHECKS", if strict { "1" } else { "0" }),
-            ("PTX_SIM_INSTRUCTION_LIMIT", "10000000"),
+            ("PTX_SIM_INSTRUCTION_LIMIT", INSTRUCTION_LIMIT),
             ("PROPTEST_RNG_SEED", "1"),
             ("PROPTEST_MAX_SHRINK_ITERS", "0"),
             ("PROPTEST_DISABLE_FAILURE_PERSISTENCE", "1"),
@@ -196,10 +208,7 @@ impl<'a> Check<'a> {
         let substitutes: BTreeSet<_> = changed.iter().map(|it| fingerprint(&it.ptx)).collect();
         let key = format!("{} {} {strict} {substitutes:?}", self.program.digest, self.label());
         let outcome = OUTCOMES.get_or(&key, || {
-            let folder = tempfile::tempdir()?;
-            for Changed { module, ptx, .. } in changed {
-                fs::write(folder.path().join(&module.fingerprint), ptx)?;
-            }
+            let folder = substitutes_of(changed.iter().copied())?;
             let result = self.command(strict).env("PTX_SIM_SUBSTITUTES", folder.path()).output()?;
             let text = printed(&result);
             let fault =
