@@ -101,7 +101,7 @@ fn flags(binary: &str, words: &[&str]) -> Result<String> {
         };
         let name = entry.split("  ").next().unwrap_or(entry);
         let bracketed = |label| entry.split_once(label).and_then(|(_, rest)| rest.split(']').next());
-        if section == "Commands:" && name != "help" {
+        if section.starts_with("Commands") && name != "help" {
             listing += &flags(binary, &[words, &[name]].concat())?;
         } else if name.starts_with(['-', '<', '[']) {
             let flag = format!("{} {name}", words.join(" "));

@@ -137,7 +137,7 @@ fn int8_is_close_to_full_precision_and_reaches_every_dense_call() {
 #[test]
 fn auto_errs_more_under_a_looser_budget() {
     // Under an error, `auto` leaves short sequences exact. These have 2,304 tokens.
-    let within = |budget| error_of(&format!("--attention auto --height 96 --width 96 --max-error {budget}"));
+    let within = |budget| error_of(&format!("--height 96 --width 96 --max-error {budget}"));
     let [tight, loose] = [1e-4, 0.5].map(within);
     assert!(tight < 2e-4 && loose > 2e-4, "{tight}, {loose}");
     let auto = |flags: &str| error_of(&format!("--attention auto {flags}"));
@@ -213,8 +213,8 @@ fn bad_arguments_name_their_cause_and_leave_no_file() {
         ("--eta 1", "--eta needs --solver ddim"),
         ("--solver heun --thg", "first-order"),
         ("--attention pisa --density 2", "the density is 2"),
-        ("--density 0.5", "no use for a density"),
-        ("--max-error 0.1", "no use for a largest error"),
+        ("--attention dense --density 0.5", "no use for a density"),
+        ("--attention dense --max-error 0.1", "no use for a largest error"),
         ("--attention auto --max-error -1", "the largest error is -1"),
         ("--attention auto --max-error 0.1 --density 0.5", "not both"),
         ("--attention auto --max-error 0.1 --mask-schedule", "cannot be used with"),

@@ -9,9 +9,10 @@ use crate::warn_idle;
 
 #[derive(clap::Args)]
 pub struct AttentionArgs {
-    /// The method of self-attention; npa is neighbourhood patch attention
-    #[arg(long, default_value = "dense", value_parser = ["dense", "auto", "dfsattn", "pisa", "prism", "cluster", "npa"])]
-    attention: String,
+    /// The method of self-attention; npa is neighbourhood patch attention. `--max-error` or `--density` with no
+    /// method means auto [default: dense]
+    #[arg(long, value_parser = ["dense", "auto", "dfsattn", "pisa", "prism", "cluster", "npa"])]
+    attention: Option<String>,
     /// The width of the products in self-attention [default: full; auto chooses]
     #[arg(long, value_parser = ["full", "int8"])]
     precision: Option<String>,
@@ -74,8 +75,14 @@ pub fn parse_sides(text: &str) -> Result<[usize; 2]> {
 }
 
 impl AttentionArgs {
+    fn preset(&self) -> &str {
+        // Dense attention has a use for a density of 1.
+        let is_sparse = self.max_error.is_some() || self.density.is_some_and(|density| density != 1.0);
+        self.attention.as_deref().unwrap_or(if is_sparse { "auto" } else { "dense" })
+    }
+
     pub fn is_npa(&self) -> bool {
-        self.attention == "npa"
+        self.preset() == "npa"
     }
 
     fn is_int8(&self) -> bool {
@@ -103,7 +110,7 @@ impl AttentionArgs {
             warn_idle("--attention npa", reason);
         }
         let dense =
-            (self.attention == "dense" || idle_npa) && self.rows.is_none() && self.context_drop.is_none();
+            (self.preset() == "dense" || idle_npa) && self.rows.is_none() && self.context_drop.is_none();
         for (flag, count, all, noun) in [
             ("--dense-layers", self.dense_layers, geometry.blocks, "layers"),
             ("--dense-steps", self.dense_steps.unwrap_or(0), steps, "steps"),
@@ -139,7 +146,7 @@ impl AttentionArgs {
                 let schedule = MaskSchedule::new(dense, self.mask_interval.unwrap_or(interval), densities)?;
                 SelfAttention::Scheduled(method, schedule)
             }
-            (None, None, Some(window)) if self.attention == "dense" => {
+            (None, None, Some(window)) if self.preset() == "dense" => {
                 ensure!(
                     !self.is_int8(),
                     "--context-drop has only full precision, so --precision int8 has no use"
@@ -168,7 +175,7 @@ impl AttentionArgs {
         options.max_error = self.max_error;
         options.window = self.window.or(self.is_npa().then_some(geometry.native_grid));
         options.patch_text = text_by_patch.then_some(!self.shared_text);
-        let mut method = Method::preset(&self.attention, geometry.rotary.head_dim(), &options)?;
+        let mut method = Method::preset(self.preset(), geometry.rotary.head_dim(), &options)?;
         if let Selection::Prism(prism) = &mut method.selection {
             prism.bands = geometry.rotary.bands()?;
         }

@@ -27,13 +27,21 @@ use crate::reuse::ReuseArgs;
 use crate::solving::{BaselineArgs, SolvingArgs};
 use crate::subject::{Subject, SubjectArgs};
 
+const EXAMPLES: &str = "\
+Examples:
+  dit-sample --seed 1 -o clothes.png
+  dit-sample --height 96 --width 96 --max-error 0.05 --compare
+  dit-sample help train";
+
 /// Draw pictures with a diffusion transformer. With no arguments, a grid of clothes from the built-in model.
 #[derive(Parser)]
 #[command(
     name = "dit-sample",
     version,
     allow_negative_numbers = true,
-    args_conflicts_with_subcommands = true
+    args_conflicts_with_subcommands = true,
+    subcommand_help_heading = "Commands for the methods that need training",
+    after_help = EXAMPLES
 )]
 struct Args {
     #[command(subcommand)]
