@@ -95,6 +95,16 @@ print(ask(method="fastest"), ask(block="wide"))
     assert errors == ""
 
 
+@needs_simulator
+def test_sound_kernels_pass_with_other_options_and_widths(tmp_path):
+    script = """
+print(ask(precision="int8"))
+print(_first_use.why_untrusted(0, "bfloat16", 128, "dense", {"precision": "int8"}, False))
+print(_first_use.why_untrusted(0, "bfloat16", 24, "pisa", {"permutation": [1, 0]}, False))
+"""
+    assert run(tmp_path, script)[0] == ["None"] * 3
+
+
 class Slow:
     """A check whose loading takes as long as a driver's compiling, and which first finds no memory."""
 

@@ -165,12 +165,12 @@ impl Problems {
         }
         if self.method.precision == Precision::Int8 {
             // Bytes hold these only after centring, balancing and scaling.
-            let outliers = [
-                ("huge channels", Data::Unbalanced(1.0)),
-                ("large means", Data::Offset),
-                ("a sink", Data::Sink),
-            ];
+            let outliers = [("huge channels", Data::Unbalanced(1.0)), ("large means", Data::Offset)];
             trials.extend(outliers.map(|(label, data)| (label, self.by_rows(self.sized(70, 333, data)))));
+            // A sink leaves the other weights few steps, so sound kernels err by several percent, and a row by 15%.
+            let sink = self.by_rows(self.sized(70, 333, Data::Sink));
+            let most_error = sink.most_error.map(|_| 0.15);
+            trials.push(("a sink", Trial { most_row_error: Some(0.5), most_error, ..sink }));
         } else {
             trials.push(("peaked rows", self.sized(256, 330, Data::Peaked)));
         }
@@ -243,8 +243,10 @@ impl Problems {
     /// of it. Eight bits add 1% and 3%. The limits are about three times that or more, to leave room for hardware.
     fn by_rows(&self, trial: Trial) -> Trial {
         let rounding = epsilon(self.dtype);
+        // A narrow row has fewer channels over which its errors even out.
+        let narrowness = (64.0 / self.head_dim as f64).sqrt().max(1.0);
         let (in_a_row, in_all) =
-            if trial.method.precision == Precision::Full { (0.0, 0.0) } else { (0.1, 0.025) };
+            if trial.method.precision == Precision::Full { (0.0, 0.0) } else { (0.1 * narrowness, 0.025) };
         // Rows that are not chosen keep their NaN, which would spoil a sum over all of them.
         let most_error = (!trial.method.chosen_rows).then_some(rounding + in_all);
         Trial { most_row_error: Some(4.0 * rounding + in_a_row), most_error, ..trial }
