@@ -171,6 +171,13 @@ fn a_kept_routing_is_checked<D: TestDevice>(device: &D, base: &Case) {
     };
     let (fresh, alike) = (run_blended(0.0), run_blended(0.004));
     assert!(alike.0 == fresh.0 && alike.1 == fresh.1 && alike.2 != fresh.2);
+    let (mut last, mut extensions) = (alike, 0);
+    for next in [0.03, 0.06, 0.09].map(&mut run_blended) {
+        let is_superset = next.0.iter().zip(&last.0).all(|(now, before)| now >= before);
+        extensions += usize::from(next.1 == last.1 && next.0 != last.0 && is_superset);
+        last = next;
+    }
+    assert!(extensions > 0, "no step added blocks to the kept ones");
     run_blended(0.7);
 }
 

@@ -118,10 +118,12 @@ impl Packer<'_> {
                 bytes,
                 &mut packed.fates[extras..],
             );
-            for (row, scaled) in
-                matrix.chunks_exact(format.stride).zip(head.matrix.chunks_exact_mut(format.dim))
-            {
-                head.quantiser.matrix_row(&row[format.value()], scaled);
+            if let Some(first_row) = first_order {
+                head.quantiser.matrix(
+                    matrix,
+                    spare,
+                    &mut head.rows[first_row * ByteFormat::new(format.dim).stride..],
+                );
             }
         }
         packed.any_unusual = packed.fates.iter().fold(fate::USUAL, |any, fate| any | fate) != fate::USUAL;

@@ -74,8 +74,6 @@ pub(crate) mod fate {
 pub(crate) struct QuantisedHead {
     pub quantiser: Quantiser,
     pub rows: Aligned<f32>,
-    /// The hybrid tail's, in the units of the quantiser's outputs.
-    pub matrix: Aligned<f32>,
     /// The key blocks that any query block keeps, as a row of the mask.
     pub used_blocks: Aligned<u32>,
 }
@@ -101,7 +99,6 @@ impl PackedHead {
             Ok(QuantisedHead {
                 quantiser: Quantiser::new(kernels, packing.format, packing.scale),
                 rows: Aligned::zeros(&[packing.rows, ByteFormat::new(dim).stride])?,
-                matrix: Aligned::zeros(&[packing.first_order.map_or(0, |_| dim), dim])?,
                 used_blocks: Aligned::zeros(&[spec.mask_words()])?,
             })
         };

@@ -219,8 +219,7 @@ impl Quantiser {
                     let mean_scores = dot(keys, &self.query_mean);
                     rotate(keys, &self.key_gains);
                     let key_peaks = peak(keys);
-                    let limits =
-                        if self.kernels.int8.saturates { peak_of_pairs(keys, key_peaks) } else { key_peaks };
+                    let limits = self.key_limits(keys, key_peaks);
                     let (words, key_sums) = round(keys, limits);
                     store(words, bytes);
 
@@ -262,11 +261,35 @@ impl Quantiser {
         [alongs, larger(peak(values), least)]
     }
 
-    /// Writes a row of the first-order matrix in the units of the outputs.
-    pub fn matrix_row(&self, row: &[f32], scaled: &mut [f32]) {
-        for ((scaled, value), gain) in scaled.iter_mut().zip(row).zip(&self.value_gains) {
-            *scaled = value * gain * LIMIT;
+    /// Quantises the columns of the first-order `matrix` as if they were keys. A query's score against one is then
+    /// its product with that column, in the units of the outputs. `spare` holds eight rows.
+    pub fn matrix(&self, matrix: &[f32], spare: &mut [f32], bytes: &mut [f32]) {
+        let (format, byte_format) = (self.format, ByteFormat::new(self.format.dim));
+        for (first, bytes) in (0..format.dim).step_by(8).zip(bytes.chunks_exact_mut(8 * byte_format.stride)) {
+            let columns = &mut spare.as_chunks_mut::<8>().0[..format.dim];
+            for (eight, row) in columns.iter_mut().zip(matrix.chunks_exact(format.stride)) {
+                *eight =
+                    each(|lane| row[format.value()][first + lane] * self.value_gains[first + lane] * LIMIT);
+            }
+            let of_mean_query = dot(columns, &self.query_mean);
+            rotate(columns, &self.key_gains);
+            let limits = self.key_limits(columns, peak(columns));
+            let (words, sums) = round(columns, limits);
+            let words = Matrix { data: words.as_flattened(), stride: 8, width: 8 };
+            self.kernels.transpose(words, format.dim / 4, bytes, byte_format.stride);
+            for (lane, row) in bytes.chunks_exact_mut(byte_format.stride).enumerate() {
+                let (key_scale, excess) = (limits[lane] / LIMIT, (-128.0 * sums[lane]) as i32);
+                let terms =
+                    RowTerms { key_scale, bias: of_mean_query[lane], mass: 0.0, along_mean: 0.0, excess };
+                row[byte_format.terms()].copy_from_slice(cast_slice(&[terms]));
+            }
         }
+    }
+
+    /// What is to become [`LIMIT`] in each of eight keys.
+    #[inline(always)]
+    fn key_limits(&self, keys: &[Eight], peaks: Eight) -> Eight {
+        if self.kernels.int8.saturates { peak_of_pairs(keys, peaks) } else { peaks }
     }
 
     /// What a unit of a channel's output, and a unit along the mean direction, add to that channel.
@@ -302,13 +325,13 @@ fn centre(rows: &mut [Eight], mean: &Channels) {
 /// `R(rows·gains)`. Where the channels are no power of two, two Hadamard transforms overlap to cover them.
 #[inline(always)]
 fn rotate(rows: &mut [Eight], gains: &Channels) {
-    for (row, gain) in rows.iter_mut().zip(gains) {
-        *row = each(|lane| row[lane] * gain);
-    }
     let (dim, len) = (rows.len(), 1 << rows.len().ilog2());
-    hadamard(&mut rows[..len]);
+    hadamard(&mut rows[..len], |channel| gains[channel % MAX_HEAD_DIM]);
     if len < dim {
-        hadamard(&mut rows[dim - len..]);
+        hadamard(
+            &mut rows[dim - len..],
+            |index| if index < 2 * len - dim { 1.0 } else { gains[dim - len + index] },
+        );
     }
 }
 

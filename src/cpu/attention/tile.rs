@@ -134,10 +134,11 @@ impl Tile {
         // A centroid would lose too much in bf16.
         self.attend(quantised.map_or(floats, Rows::Bytes), &lists.tail);
         if let Some(first_row) = self.packing.first_order.filter(|_| !lists.tail.is_empty()) {
-            self.add_first_order(match quantised {
-                Some(head) => Matrix { data: &head.matrix, stride: format.dim, width: format.dim },
-                None => format.values(&packed.rows[first_row * format.stride..]),
-            });
+            match quantised {
+                Some(head) => self
+                    .add_first_order_in_bytes(&head.rows[first_row * ByteFormat::new(format.dim).stride..]),
+                None => self.add_first_order(format.values(&packed.rows[first_row * format.stride..])),
+            }
         }
         self.attend(exact, &lists.keys);
         if let Some(head) = quantised {
@@ -243,6 +244,35 @@ impl Tile {
                 &[1.0; MAX_LANES],
                 outputs,
             );
+        }
+    }
+
+    /// Likewise from the matrix's `columns`, which [`Quantiser::matrix`] has made into keys.
+    fn add_first_order_in_bytes(&mut self, columns: &[f32]) {
+        let (kernels, dim, strip_len) = (self.kernels, self.packing.format.dim, self.strip_len());
+        for channels in IN_ORDER[..dim].chunks(PANEL_ROWS) {
+            let staged =
+                kernels.int8.stage(&mut self.panel, ByteFormat::new(dim).matrices(columns), channels);
+            for (strip, State { running, scales, .. }) in self.states[..self.strips].iter_mut().enumerate() {
+                let (queries, scores) = (&self.narrow_queries[strip * strip_len / 2..], &mut *self.scores);
+                let outputs = &mut self.outputs[strip * strip_len..][..strip_len];
+                staged.score(Strip { queries, scales, factor: 1.0, running, outputs, scores });
+                let outputs = outputs[channels[0] as usize * kernels.lanes..].chunks_exact_mut(kernels.lanes);
+                kernels.vectorised(
+                    #[inline(always)]
+                    || {
+                        for (outputs, products) in
+                            outputs.zip(scores.chunks_exact(kernels.lanes)).take(channels.len())
+                        {
+                            let terms =
+                                products.as_chunks::<8>().0.iter().zip(running.sum.as_chunks::<8>().0);
+                            for (output, (product, mass)) in outputs.as_chunks_mut().0.iter_mut().zip(terms) {
+                                *output = each(|lane| output[lane] + product[lane] * mass[lane]);
+                            }
+                        }
+                    },
+                );
+            }
         }
     }
 

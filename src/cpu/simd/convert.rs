@@ -19,7 +19,7 @@ pub(crate) fn round_to_bf16(from: &[f32], to: &mut [bf16]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn widen_f16(from: &[f16], to: &mut [f32]) {
     #[cfg(target_arch = "x86_64")]
     if from.len().is_multiple_of(8) && is_x86_feature_detected!("f16c") {
@@ -47,6 +47,7 @@ mod x86 {
     use half::f16;
 
     #[target_feature(enable = "avx,f16c")]
+    #[inline]
     pub fn widen(from: &[f16], to: &mut [f32]) {
         for (to, &from) in to.as_chunks_mut::<8>().0.iter_mut().zip(from.as_chunks::<8>().0) {
             *to = cast(_mm256_cvtph_ps(cast(from)));

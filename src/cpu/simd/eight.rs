@@ -13,12 +13,21 @@ pub(crate) fn each(of: impl Fn(usize) -> f32) -> Eight {
     for lane in 0..8 {
         eight[lane] = of(lane);
     }
+    // This keeps the compiler from vectorising a caller's loop across its iterations, which it would do by transposing
+    // eight of these at a time, at several times the cost of the arithmetic.
+    #[cfg(all(any(target_arch = "x86_64", target_arch = "aarch64"), not(miri)))]
+    // SAFETY: there is no instruction.
+    unsafe {
+        std::arch::asm!("", options(nomem, nostack, preserves_flags));
+    }
     eight
 }
 
 /// The sum of the lanes, in three steps and not seven.
 #[inline(always)]
-pub(crate) fn sum([a, b, c, d, e, f, g, h]: Eight) -> f32 {
+pub(crate) fn sum(eight: Eight) -> f32 {
+    // If the compiler sees these steps, it narrows the loop that made the lanes to two at a time.
+    let [a, b, c, d, e, f, g, h] = std::hint::black_box(eight);
     ((a + e) + (c + g)) + ((b + f) + (d + h))
 }
 
@@ -48,27 +57,60 @@ pub(crate) fn peak(rows: &[Eight]) -> Eight {
     peaks
 }
 
-/// The orthonormal Hadamard transform of a power of two of channels, at least 4.
+/// The orthonormal Hadamard transform of a power of two of channels, at least 8, each first multiplied by `gain(channel)`.
 #[inline(always)]
-pub(crate) fn hadamard(rows: &mut [Eight]) {
-    #[inline(always)]
-    fn butterfly(a: Eight, b: Eight) -> [Eight; 2] {
-        [each(|lane| a[lane] + b[lane]), each(|lane| a[lane] - b[lane])]
-    }
+pub(crate) fn hadamard(rows: &mut [Eight], gain: impl Fn(usize) -> f32) {
     let norm = (rows.len() as f32).sqrt().recip();
-    for four in rows.as_chunks_mut::<4>().0 {
-        let scaled = |index: usize| each(|lane| four[index][lane] * norm);
-        let ([a, b], [c, d]) = (butterfly(scaled(0), scaled(1)), butterfly(scaled(2), scaled(3)));
-        ([four[0], four[2]], [four[1], four[3]]) = (butterfly(a, c), butterfly(b, d));
+    for (first, rows) in (0..).step_by(8).zip(rows.as_chunks_mut::<8>().0) {
+        let mut scaled = *rows;
+        for index in 0..8 {
+            let gain = gain(first + index) * norm;
+            scaled[index] = each(|lane| scaled[index][lane] * gain);
+        }
+        *rows = butterflies(scaled);
     }
-    let mut span = 4;
+    let mut span = 8;
     while span < rows.len() {
-        for pairs in rows.chunks_exact_mut(2 * span) {
-            let (low, high) = pairs.split_at_mut(span);
-            for (low, high) in low.iter_mut().zip(high) {
-                [*low, *high] = butterfly(*low, *high);
+        span *= match rows.len() / span {
+            2 => pass::<2>(rows, span),
+            4 => pass::<4>(rows, span),
+            _ => pass::<8>(rows, span),
+        };
+    }
+}
+
+/// Transforms every `N` rows that are `span` apart, in registers. Returns `N`.
+#[inline(always)]
+fn pass<const N: usize>(rows: &mut [Eight], span: usize) -> usize {
+    for rows in rows.chunks_exact_mut(N * span) {
+        for offset in 0..span {
+            let mut held = [[0.0; 8]; N];
+            for index in 0..N {
+                held[index] = rows[index * span + offset];
+            }
+            held = butterflies(held);
+            for index in 0..N {
+                rows[index * span + offset] = held[index];
             }
         }
-        span *= 2;
     }
+    N
+}
+
+#[inline(always)]
+fn butterflies<const N: usize>(rows: [Eight; N]) -> [Eight; N] {
+    #[inline(always)]
+    fn stage<const N: usize, const SPAN: usize>(from: [Eight; N]) -> [Eight; N] {
+        let mut to = from;
+        for index in 0..if SPAN < N { N } else { 0 } {
+            let (low, high) = (from[index & !SPAN], from[(index | SPAN) % N]);
+            to[index] = if index & SPAN == 0 {
+                each(|lane| low[lane] + high[lane])
+            } else {
+                each(|lane| low[lane] - high[lane])
+            };
+        }
+        to
+    }
+    stage::<N, 4>(stage::<N, 2>(stage::<N, 1>(rows)))
 }

@@ -13,6 +13,7 @@
 #![allow(clippy::needless_range_loop)] // Fixed-size index loops are what unrolls into registers.
 
 use super::exponential::Exponential;
+use super::integer::IntegerKernels;
 use super::narrow::NarrowKernels;
 use super::vector::Vector;
 
@@ -51,13 +52,14 @@ pub(crate) struct Kernels {
     pub int8: &'static NarrowKernels,
     /// Products of bf16, where the processor has them.
     pub bf16: Option<&'static NarrowKernels>,
+    pub(super) integer: &'static IntegerKernels,
     pub(super) logits: Logits,
     pub(super) exponentiate: Exponentiate,
     pub(super) accumulate: Accumulate,
 }
 
 impl Kernels {
-    /// AVX-512F implies it.
+    /// With F16C. AVX-512F implies both.
     #[cfg(target_arch = "x86_64")]
     pub(super) fn has_avx2(&self) -> bool {
         self.name.starts_with("avx")
@@ -68,11 +70,11 @@ impl Kernels {
     pub fn vectorised<R>(&self, work: impl FnOnce() -> R) -> R {
         #[cfg(target_arch = "x86_64")]
         if self.has_avx2() {
-            #[target_feature(enable = "avx2")]
+            #[target_feature(enable = "avx2,f16c")]
             fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
                 work()
             }
-            // SAFETY: `self` is evidence of AVX2.
+            // SAFETY: `self` is evidence of AVX2 and F16C.
             return unsafe { with_avx2(work) };
         }
         work()
@@ -121,7 +123,7 @@ impl Kernels {
 
 /// The [`Kernels`] for strips of `$count` vectors. Hand them out only after detecting the features.
 macro_rules! compile_kernels {
-    ($name:literal, $vector:ty, $count:literal, $int8:expr $(, #[$features:meta])?) => {{
+    ($name:literal, $vector:ty, $count:literal, $integer:expr, $int8:expr $(, #[$features:meta])?) => {{
         use $crate::cpu::simd::kernels::{self, Lanes, Matrix};
         $(#[$features])?
         unsafe fn logits(keys: Matrix, rows: [&[u32]; 2], queries: &[f32], scores: &mut [f32], max: &mut Lanes) {
@@ -140,7 +142,7 @@ macro_rules! compile_kernels {
         }
         const LANES: usize = $count * <$vector as $crate::cpu::simd::vector::Vector>::LANES;
         const { assert!(LANES <= kernels::MAX_LANES) };
-        Kernels { name: $name, lanes: LANES, int8: $int8, bf16: None, logits, exponentiate, accumulate }
+        Kernels { name: $name, lanes: LANES, int8: $int8, bf16: None, integer: $integer, logits, exponentiate, accumulate }
     }};
 }
 pub(super) use compile_kernels;

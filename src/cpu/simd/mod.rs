@@ -3,13 +3,13 @@
 pub(crate) mod convert;
 pub(crate) mod eight;
 mod exponential;
+mod integer;
 pub(crate) mod kernels;
 mod narrow;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod panel;
 mod portable;
-mod project;
 #[cfg(test)]
 mod tests;
 mod transpose;
@@ -18,6 +18,7 @@ mod vector;
 mod x86;
 
 use crate::error::{Error, Result};
+pub(crate) use integer::{FEATURES, Features};
 pub(crate) use kernels::{Kernels, Lanes, MAX_LANES, Matrix};
 pub(crate) use narrow::{NarrowKernels, Running, Strip};
 pub(crate) use panel::{CHANNEL_PADDING, PANEL_ROWS, Panel, RowTerms};
@@ -86,12 +87,15 @@ pub(crate) fn fastest() -> &'static Kernels {
 #[inline(always)]
 pub(crate) fn prefetch<T>(values: &[T]) {
     #[cfg(target_arch = "x86_64")]
-    for line in
-        values.chunks(64 / size_of::<T>()).map(<[T]>::as_ptr).chain(values.last().map(std::ptr::from_ref))
     {
         use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.cast()) };
+        let range = values.as_ptr_range();
+        let mut line = range.start.cast::<i8>().map_addr(|address| address & !63);
+        while line < range.end.cast() {
+            // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(line) };
+            line = line.wrapping_add(64);
+        }
     }
     let _ = values;
 }

@@ -98,6 +98,7 @@ pub(crate) struct NarrowKernels {
     pub speed: f32,
     pub(super) stage: unsafe fn(&mut Panel, [Matrix; 2], &[u32]),
     pub(super) step: unsafe fn(&Panel, &[f32], Strip),
+    pub(super) score: unsafe fn(&Panel, &[f32], Strip),
 }
 
 impl NarrowKernels {
@@ -134,11 +135,22 @@ pub(crate) struct Staged<'a> {
 impl Staged<'_> {
     /// Takes the panel's rows into a strip's softmax.
     pub fn attend(&self, strip: Strip) {
-        let (NarrowKernels { word, lanes, step, .. }, dim) = (self.kernels, self.panel.dim);
+        self.check(&strip);
+        // SAFETY: the kernels are evidence of the instruction set and staged the panel; `check` asserted the sizes.
+        unsafe { (self.kernels.step)(self.panel, self.keys, strip) }
+    }
+
+    /// Only writes the strip's scores.
+    pub fn score(&self, strip: Strip) {
+        self.check(&strip);
+        // SAFETY: as in `attend`.
+        unsafe { (self.kernels.score)(self.panel, self.keys, strip) }
+    }
+
+    fn check(&self, strip: &Strip) {
+        let (NarrowKernels { word, lanes, .. }, dim) = (self.kernels, self.panel.dim);
         assert!(strip.queries.len() >= dim / word.depth() * lanes && strip.outputs.len() >= dim * lanes);
         assert!(strip.scores.len() >= PANEL_ROWS * lanes);
-        // SAFETY: the kernels are evidence of the instruction set and staged the panel; the sizes were asserted above.
-        unsafe { step(self.panel, self.keys, strip) }
     }
 }
 
@@ -157,9 +169,14 @@ macro_rules! compile_narrow {
             // SAFETY: checked by `Staged::attend`, the only caller.
             unsafe { narrow::step::<$product, $count, { <$product>::TILE }>(panel, keys, strip) }
         }
+        $(#[$features])?
+        unsafe fn score(panel: &Panel, keys: &[f32], mut strip: Strip) {
+            // SAFETY: checked by `Staged::score`, the only caller.
+            unsafe { narrow::score::<$product, $count, { <$product>::TILE }>(panel, keys, &mut strip) };
+        }
         let lanes = $count * <<$product as Product>::Vector as $crate::cpu::simd::vector::Vector>::LANES;
         let (word, signed, saturates) = (<$product>::WORD, <$product>::SIGNED, <$product>::SATURATES);
-        NarrowKernels { word, signed, saturates, lanes, speed: $speed, stage, step }
+        NarrowKernels { word, signed, saturates, lanes, speed: $speed, stage, step, score }
     }};
 }
 pub(super) use compile_narrow;
@@ -221,8 +238,11 @@ unsafe fn add_products<P: Product, const N: usize, const M: usize>(
 
 /// Writes the scores. Returns the largest of each lane and, where products saturate, the largest that is the
 /// smaller of two neighbours.
+///
+/// # Safety
+/// As for [`step`].
 #[inline(always)]
-unsafe fn score<P: Product, const N: usize, const M: usize>(
+pub(super) unsafe fn score<P: Product, const N: usize, const M: usize>(
     panel: &Panel,
     keys: &[f32],
     strip: &mut Strip,

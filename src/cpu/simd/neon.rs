@@ -57,7 +57,7 @@ product! {
 }
 
 static NEON: Kernels = compile_kernels!(
-    "neon", float32x4_t, 4,
+    "neon", float32x4_t, 4, &super::integer::PLAIN,
     &compile_narrow!(Neon, 4, 0.9, #[target_feature(enable = "neon")]),
     #[target_feature(enable = "neon")]
 );

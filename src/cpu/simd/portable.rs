@@ -49,4 +49,4 @@ product! {
 }
 
 pub(super) static KERNELS: Kernels =
-    compile_kernels!("portable", [f32; 4], 2, &compile_narrow!(Portable, 2, 0.4));
+    compile_kernels!("portable", [f32; 4], 2, &super::integer::PLAIN, &compile_narrow!(Portable, 2, 0.4));

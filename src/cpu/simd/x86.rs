@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::*;
 
+use super::integer;
 use super::kernels::{Kernels, compile_kernels};
 use super::narrow::{compile_narrow, product};
 use super::vector::{Vector, cast, vector};
@@ -85,7 +86,7 @@ product! {
 }
 
 static AVX2: Kernels = compile_kernels!(
-    "avx2", __m256, 2,
+    "avx2", __m256, 2, &integer::x86::AVX2,
     &compile_narrow!(Avx2, 2, 1.8, #[target_feature(enable = "avx2,fma")]),
     #[target_feature(enable = "avx2,fma")]
 );
@@ -97,13 +98,14 @@ static AVX_VNNI: Kernels = Kernels {
 };
 
 static AVX512: Kernels = compile_kernels!(
-    "avx512", __m512, 2,
+    "avx512", __m512, 2, &integer::x86::AVX2,
     &compile_narrow!(Avx512, 2, 1.3, #[target_feature(enable = "avx512f,avx512bw")]),
     #[target_feature(enable = "avx512f")]
 );
 
 static AVX512_VNNI: Kernels = Kernels {
     name: "avx512+vnni",
+    integer: &integer::x86::AVX512_VNNI,
     int8: &compile_narrow!(Avx512Vnni, 2, 3.0, #[target_feature(enable = "avx512f,avx512bw,avx512vnni")]),
     ..AVX512
 };
@@ -118,14 +120,16 @@ static AVX512_BF16: Kernels = Kernels {
 
 /// The kernels on 256 bits that this processor can run, slowest first.
 pub(super) fn avx2() -> [Option<&'static Kernels>; 3] {
-    let present = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma");
+    let present = is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("fma")
+        && is_x86_feature_detected!("f16c");
     [present.then_some(&AVX2), (present && is_x86_feature_detected!("avxvnni")).then_some(&AVX_VNNI), None]
 }
 
 /// Likewise on 512 bits.
 pub(super) fn avx512() -> [Option<&'static Kernels>; 3] {
     let present = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
-    let vnni = present && is_x86_feature_detected!("avx512vnni");
+    let vnni = present && is_x86_feature_detected!("avx512vnni") && is_x86_feature_detected!("avx512vl");
     let bf16 = vnni && is_x86_feature_detected!("avx512bf16");
     [present.then_some(&AVX512), vnni.then_some(&AVX512_VNNI), bf16.then_some(&AVX512_BF16)]
 }

@@ -34,9 +34,13 @@ pub(crate) const END_LIMIT: f64 = 3.0;
 pub(crate) const GUARD_SHARE: f64 = 0.9;
 
 /// In budgets: the error of a zone at which its guard binds, and the error that it is then brought down to. The first
-/// entry is for the first and the last query alone. A zone has so few samples that it needs the room between the two.
-pub(crate) const ZONE_TRIGGERS: [f64; 2] = [1.5, 0.8 * END_LIMIT];
-pub(crate) const ZONE_AIMS: [f64; 2] = [0.25, 1.25];
+/// entry is for the first and the last query alone. A zone has too few samples for a standard error to be of use: one
+/// bad row would trip it. So both lie well below [`END_LIMIT`] instead.
+pub(crate) const ZONE_TRIGGERS: [f64; 2] = [1.5, END_LIMIT * 2.0 / 3.0];
+pub(crate) const ZONE_AIMS: [f64; 2] = [0.25, END_LIMIT / 2.0];
+/// A run of another kind may end inside the next zone, among queries that hide its error. So that zone is guarded too,
+/// where even the estimate plus this many standard errors passes the trigger.
+pub(crate) const SPILL_MARGIN: f64 = -1.0;
 /// A zone with fewer samples says too little.
 pub(crate) const LEAST_ZONE_SAMPLES: usize = 4;
 
@@ -66,7 +70,7 @@ const RESOLUTION: f32 = 1.0 / 32.0;
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub(crate) struct Reading {
     pub size: f32,
-    /// The size of its output less the head's mean output.
+    /// See [`Sampling::partner`].
     pub signal: f32,
     /// What 8 bits change in dense attention, or a negative number if that was not measured.
     pub int8_error: f32,
@@ -135,7 +139,7 @@ impl Judge<'_> {
     pub fn accepts(&self, threshold: f32) -> bool {
         self.whole_fits(threshold)
             && self.all_heads().all(|head| self.head_fits(head, threshold))
-            && (0..ZONES).all(|zone| self.zone_fits(zone, threshold, ZONE_TRIGGERS))
+            && (0..ZONES).all(|zone| self.zone_fits(zone, threshold, ZONE_TRIGGERS, 0.0))
     }
 
     /// Finds the highest thresholds that keep the promise.
@@ -145,11 +149,10 @@ impl Judge<'_> {
         for (head, threshold) in thresholds.heads.iter_mut().enumerate() {
             *threshold = self.highest(common, |threshold| self.head_fits(head, threshold));
         }
-        for zone in (0..ZONES).filter(|&zone| !self.zone_fits(zone, common, ZONE_TRIGGERS)) {
-            let lowered = self.highest(common, |threshold| self.zone_fits(zone, threshold, ZONE_AIMS));
-            // A run of another kind may end inside the next zone, among queries that hide its error.
-            for threshold in thresholds.zones[zone..].iter_mut().step_by(2).take(if zone < 2 { 1 } else { 2 })
-            {
+        for zone in (0..ZONES).filter(|&zone| !self.zone_fits(zone, common, ZONE_TRIGGERS, 0.0)) {
+            let lowered = self.highest(common, |threshold| self.zone_fits(zone, threshold, ZONE_AIMS, 0.0));
+            let spills = zone >= 2 && !self.zone_fits(zone, common, ZONE_TRIGGERS, SPILL_MARGIN);
+            for threshold in thresholds.zones[zone..].iter_mut().step_by(2).take(1 + usize::from(spills)) {
                 *threshold = threshold.min(lowered);
             }
         }
@@ -218,11 +221,11 @@ impl Judge<'_> {
     }
 
     /// Only the tail's error counts: that of 8 bits is relative to each row, and so no larger at the ends.
-    fn zone_fits(&self, zone: usize, threshold: f32, limits: [f64; 2]) -> bool {
+    fn zone_fits(&self, zone: usize, threshold: f32, limits: [f64; 2], margin: f64) -> bool {
         let readings = || self.readings.iter().filter(|reading| reading.zone == 1 << zone);
         let estimate =
             Estimate::of_scattered(readings().map(|reading| [reading.error(threshold), reading.size]));
-        self.is_within(estimate, limits[usize::from(zone >= 2)])
+        estimate.bound(margin) <= limits[usize::from(zone >= 2)] * self.max_error
             || (zone >= 2 && readings().count() < LEAST_ZONE_SAMPLES)
     }
 

@@ -58,7 +58,7 @@ impl Ladder {
 /// The CPU's loop takes any list of rows and of queries, so every level pays, and so do single exact rows. It ranks
 /// only below open nodes, so it has no count of all ranks from which to tell a density.
 pub(crate) const CPU: Parameters =
-    Parameters { levels: LEVELS, ladder: Ladder::Ranks(20), samples: 512, exact_edge_rows: 8 };
+    Parameters { levels: LEVELS, ladder: Ladder::Ranks(20), samples: 256, exact_edge_rows: 8 };
 
 /// A GPU's loops take whole tiles of 64 rows, which the centroids of higher levels would not fill. Each sampled query
 /// costs it memory for every block of keys. The rungs lie closest where video models are expected to.

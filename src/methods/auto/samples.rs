@@ -20,6 +20,9 @@ const LEAST_QUERIES_FOR_ZONES: usize = 2 * ZONE_STARTS[3];
 /// With more, it is too thin for the zone that starts at 256 too.
 const MOST_QUERIES_FOR_TWO_ZONES: usize = 8192;
 
+/// Scatters the [partners](Sampling::partner).
+pub(crate) const PARTNER_HASH: u32 = 0x85eb_ca6b;
+
 /// Where a sampled query is.
 pub(crate) enum Place {
     Slot(usize),
@@ -72,6 +75,13 @@ impl Sampling {
         let distances = ZONE_STARTS[zone].max(self.exact_edge_rows)..ZONE_STARTS[zone + 1];
         let distance = sampled(&distances, (self.heads * self.at_ends / 2).div_ceil(zones), turn / zones);
         Place::Token(if index % 2 == 0 { self.body.start + distance } else { self.body.end - 1 - distance })
+    }
+
+    /// An evenly spread sample, picked as if at random. The distance between the outputs of the two, over √2, estimates
+    /// the *signal*: the size of an output once the head's mean output is taken off.
+    pub fn partner(&self, index: usize) -> usize {
+        let shift = (index as u32 + 1).wrapping_mul(PARTNER_HASH) >> 16;
+        (index + 1 + shift as usize * (self.even - 1) / 65536) % self.even
     }
 
     /// `None` for a query that is exact whatever the thresholds: text, or an edge row.

@@ -15,7 +15,7 @@ use crate::cpu::attention::work::Lists;
 use crate::cpu::host::{Head, Operands, Tensor};
 use crate::cpu::routes::{Routes, is_kept};
 use crate::cpu::row_format::IN_ORDER;
-use crate::cpu::simd::eight::{each, sum};
+use crate::cpu::simd::eight::{Eight, each, sum};
 use crate::cpu::simd::{Kernels, MAX_LANES, Matrix};
 use crate::error::Result;
 use crate::methods::auto::decide::Reading;
@@ -298,15 +298,30 @@ impl Ladder {
     ) {
         let (format, lanes) = (self.packing.format, self.kernels.lanes);
         let (len, count) = (sums_len(format.dim), centroids.len() / format.stride);
-        for (lane, query) in strip.clone().enumerate() {
-            let joins = parent.map_or(0, |parent| usize::from(self.rungs[parent][query]));
-            let leaves = usize::from(self.rungs[node][query]);
-            if joins < leaves {
-                let weight = |row| if row < count { self.scores[(first + row) * lanes + lane] } else { 0.0 };
-                let weights = std::array::from_fn(weight);
-                let (before, after) = self.steps[query * RUNGS * len..].split_at_mut(leaves * len);
-                let steps = [&mut before[joins * len..][..len], &mut after[..len]];
-                add_for_a_while(steps, format.values(centroids), weights, count);
+        let (joins, leaves) = (parent.map_or(&[0; QUERIES], |parent| &self.rungs[parent]), &self.rungs[node]);
+        // Whether a query ever sees them is a coin toss to the branch predictor.
+        let mut seeing = 0;
+        for query in 0..QUERIES {
+            seeing |= u64::from(joins[query] < leaves[query]) << query;
+        }
+        seeing = seeing >> strip.start & ((1 << strip.len()) - 1);
+        let (values, scores) = (format.values(centroids), &self.scores[first * lanes..][..count * lanes]);
+        while seeing != 0 {
+            let lane = seeing.trailing_zeros() as usize;
+            seeing &= seeing - 1;
+            let query = strip.start + lane;
+            let (before, after) =
+                self.steps[query * RUNGS * len..].split_at_mut(usize::from(leaves[query]) * len);
+            let (joins, leaves) = (&mut before[usize::from(joins[query]) * len..][..len], &mut after[..len]);
+            if count == CHILDREN {
+                let weights =
+                    [scores[lane], scores[lanes + lane], scores[2 * lanes + lane], scores[3 * lanes + lane]];
+                add_for_a_while([joins, leaves], values, weights);
+                continue;
+            }
+            for row in 0..count {
+                let values = Matrix { data: &values.data[row * values.stride..], ..values };
+                add_for_a_while([joins, leaves], values, [scores[row * lanes + lane]]);
             }
         }
     }
@@ -359,28 +374,35 @@ fn add(sums: &mut [f32], factor: f32, row: &[f32]) {
     }
 }
 
-/// Adds the first `count` centroids of `values` to the step at which they join, and takes them off where they leave.
+/// Adds the first `N` centroids of `values` to the step at which they join, and takes them off where they leave.
 #[inline(always)]
-fn add_for_a_while([joins, leaves]: [&mut [f32]; 2], values: Matrix, weights: [f32; CHILDREN], count: usize) {
-    let row =
-        |index: usize| values.data[index.min(count - 1) * values.stride..][..values.width].as_chunks::<8>().0;
-    let ([a, b, c, d], mut extras) = ([row(0), row(1), row(2), row(3)], [0.0; 8]);
-    let mass = weights.iter().sum();
-    (extras[MASS], extras[TAIL_MASS], extras[ROWS]) = (mass, mass, count as f32);
-    for (index, (joins, leaves)) in
-        joins.as_chunks_mut::<8>().0.iter_mut().zip(leaves.as_chunks_mut::<8>().0).enumerate()
-    {
-        let term = match a.get(index) {
-            None => extras,
-            Some(&a) if count == 1 => each(|lane| a[lane] * weights[0]),
-            Some(&a) => {
-                let [b, c, d] = [b[index], c[index], d[index]];
-                each(|lane| {
-                    (a[lane] * weights[0] + b[lane] * weights[1])
-                        + (c[lane] * weights[2] + d[lane] * weights[3])
-                })
-            }
-        };
-        (*joins, *leaves) = (each(|lane| joins[lane] + term[lane]), each(|lane| leaves[lane] - term[lane]));
+#[allow(clippy::needless_range_loop)] // Fixed-size index loops are what unrolls into registers.
+fn add_for_a_while<const N: usize>([joins, leaves]: [&mut [f32]; 2], values: Matrix, weights: [f32; N]) {
+    let eights = values.width / 8;
+    let (joins, leaves) =
+        (&mut joins.as_chunks_mut::<8>().0[..eights + 1], &mut leaves.as_chunks_mut::<8>().0[..eights + 1]);
+    let (mut rows, mut mass): ([&[Eight]; N], _) = ([&[]; N], 0.0);
+    for row in 0..N {
+        rows[row] = &values.data[row * values.stride..].as_chunks::<8>().0[..eights];
+        mass += weights[row];
     }
+    for index in 0..eights {
+        let first = rows[0][index];
+        let mut term = each(|lane| first[lane] * weights[0]);
+        for row in 1..N {
+            let (value, weight) = (rows[row][index], weights[row]);
+            term = each(|lane| term[lane] + value[lane] * weight);
+        }
+        pass_through(&mut joins[index], &mut leaves[index], term);
+    }
+    let mut extras = [0.0; 8];
+    (extras[MASS], extras[TAIL_MASS], extras[ROWS]) = (mass, mass, N as f32);
+    pass_through(&mut joins[eights], &mut leaves[eights], extras);
+}
+
+#[inline(always)]
+fn pass_through(joins: &mut Eight, leaves: &mut Eight, term: Eight) {
+    let (before, after) = (*joins, *leaves);
+    *joins = each(|lane| before[lane] + term[lane]);
+    *leaves = each(|lane| after[lane] - term[lane]);
 }

@@ -19,9 +19,9 @@ use crate::methods::method::Precision;
 use crate::shape::{MAX_HEAD_DIM, Shape};
 use crate::spec::Spec;
 
-/// The most samples from one head, or twice as many if it is the only one. More would cost as much as the sparse
-/// attention itself.
-const MOST_PER_HEAD: usize = 128;
+/// The most samples from one head, or twice as many if it is the only one. At 16,000 tokens these take half as
+/// long as the sparse attention itself.
+const MOST_PER_HEAD: usize = 64;
 /// The fewest, on which the guard of a head rests.
 const LEAST_PER_HEAD: usize = 32;
 /// Between those, at most one query in so many is sampled.
@@ -112,7 +112,7 @@ impl Auto {
                     if routes.precision(head / shape.heads) == Precision::Int8 {
                         worker.measure_int8(view(head), &sampling, readings, outputs);
                     }
-                    measure_sizes(readings, outputs, sampling.even);
+                    measure_sizes(readings, outputs, &sampling);
                 },
             );
         }
@@ -160,20 +160,14 @@ fn slot_of(HeadView { routes, head, .. }: &HeadView, sampling: &Sampling, index:
     }
 }
 
-/// Fills in the sizes of a head's exact `outputs`, of which the first `even` give its mean.
-fn measure_sizes(readings: &mut [Reading], outputs: &[f32], even: usize) {
-    let (dim, mut mean) = (outputs.len() / readings.len(), [0.0; MAX_HEAD_DIM]);
-    for (reading, output) in readings.iter_mut().zip(outputs.chunks_exact(dim)) {
+/// Fills in the sizes of a head's exact `outputs`.
+fn measure_sizes(readings: &mut [Reading], outputs: &[f32], sampling: &Sampling) {
+    let dim = outputs.len() / readings.len();
+    for (index, (reading, output)) in readings.iter_mut().zip(outputs.chunks_exact(dim)).enumerate() {
+        let apart = distance(output, &outputs[sampling.partner(index) * dim..]);
         reading.size = distance(output, &[0.0; MAX_HEAD_DIM]);
-    }
-    let finite =
-        || outputs.chunks_exact(dim).zip(&readings[..even]).filter(|(_, reading)| reading.size.is_finite());
-    let share = (finite().count() as f32).recip();
-    for (output, _) in finite() {
-        mean.iter_mut().zip(output).for_each(|(mean, value)| *mean += share * value);
-    }
-    for (reading, output) in readings.iter_mut().zip(outputs.chunks_exact(dim)) {
-        reading.signal = distance(output, &mean);
+        reading.signal =
+            if apart.is_finite() { apart * std::f32::consts::FRAC_1_SQRT_2 } else { reading.size };
         if !reading.size.is_finite() {
             *reading = Reading { top: reading.top, rows: reading.rows, ..Reading::zeroed() };
         }

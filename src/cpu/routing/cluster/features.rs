@@ -3,23 +3,21 @@
 use super::Sequence;
 use crate::cpu::aligned::Aligned;
 use crate::cpu::host::{Head, KeyMask, Tensor};
-use crate::cpu::row_format::{IN_ORDER, put_lane};
 use crate::cpu::sample::Channels;
-use crate::cpu::simd::{Kernels, MAX_LANES, Matrix};
+use crate::cpu::simd::{FEATURES, Features, Kernels};
 use crate::error::Result;
 use crate::methods::cluster::{
     FEATURE_DEVIATION, FEATURE_LIMIT, PROBE_LIMIT, SAMPLED_TOKENS, TOKEN_DEVIATION, TOKEN_LIMIT,
 };
 use crate::shape::MAX_HEAD_DIM;
 
-/// One cache line per token.
-pub(super) type Features = [i8; SAMPLED_TOKENS];
+const _: () = assert!(FEATURES == SAMPLED_TOKENS);
 
 /// Where tokens are read. One that is masked counts as the sample's centre.
 pub(super) type Source<'a> = (&'a Tensor, Head, KeyMask<'a>);
 
-/// Tokens per product: a multiple of the micro-kernel's six, and few enough to stay in the first-level cache.
-const ROWS: usize = 24;
+/// Tokens per product: few enough to stay in the first-level cache.
+const ROWS: usize = 16;
 
 /// Adding this to a small number rounds it to the nearest integer, and leaves that in the low bits.
 const ROUND: f32 = 12_582_912.0;
@@ -42,11 +40,11 @@ pub(super) struct Describer {
     centres: Channels,
     gains: Channels,
     feature_gain: f32,
-    /// Strips with a lane for each probe.
-    probes: Aligned<f32>,
-    /// Rounded tokens, each followed by a bias of 0.
-    rows: Aligned<f32>,
-    logits: Aligned<f32>,
+    /// `[pair of channels][probe]`.
+    probes: Aligned<[[i16; 2]; FEATURES]>,
+    /// Rounded tokens.
+    rows: Aligned<i16>,
+    logits: Aligned<[i32; FEATURES]>,
 }
 
 impl Describer {
@@ -57,9 +55,9 @@ impl Describer {
             centres: [0.0; MAX_HEAD_DIM],
             gains: [0.0; MAX_HEAD_DIM],
             feature_gain: 0.0,
-            probes: Aligned::zeros(&[SAMPLED_TOKENS, dim])?,
-            rows: Aligned::zeros(&[SAMPLED_TOKENS, dim + 8])?,
-            logits: Aligned::zeros(&[SAMPLED_TOKENS, MAX_LANES])?,
+            probes: Aligned::zeros(&[dim / 2])?,
+            rows: Aligned::zeros(&[SAMPLED_TOKENS, dim])?,
+            logits: Aligned::zeros(&[SAMPLED_TOKENS])?,
         })
     }
 
@@ -80,20 +78,16 @@ impl Describer {
         if self.sequence.replace(index) != Some(index) {
             self.calibrate(kernels, &sequence(index), source);
         }
-        let (lanes, gain) = (kernels.lanes, self.feature_gain);
+        let gain = self.feature_gain;
         kernels.vectorised(
             #[inline(always)]
             || {
                 for (first, features) in (first_token..).step_by(ROWS).zip(features.chunks_mut(ROWS)) {
                     self.load(source, first..first + features.len());
-                    for strip in 0..SAMPLED_TOKENS / lanes {
-                        let logits = self.logits(kernels, strip, features.len());
-                        for (features, logits) in features.iter_mut().zip(logits.chunks_exact(lanes)) {
-                            let bytes = features[strip * lanes..].as_chunks_mut::<8>().0;
-                            for (bytes, logits) in bytes.iter_mut().zip(logits.as_chunks::<8>().0) {
-                                *bytes = logits
-                                    .map(|logit| quantised(logit * gain, FEATURE_LIMIT).to_bits() as i8);
-                            }
+                    let logits = self.logits(kernels, features.len());
+                    for (features, logits) in features.iter_mut().zip(logits) {
+                        for (feature, &logit) in features.iter_mut().zip(logits) {
+                            *feature = quantised(logit as f32 * gain, FEATURE_LIMIT).to_bits() as i8;
                         }
                     }
                 }
@@ -112,49 +106,52 @@ impl Describer {
         self.gains = deviations.map(|deviation| gain_for(TOKEN_DEVIATION, deviation));
 
         let probe_centres = if *centres_probes { probes.mean() } else { [0.0; MAX_HEAD_DIM] };
-        let lanes = kernels.lanes;
-        let probe = &mut [0.0; MAX_HEAD_DIM][..self.dim];
-        probes.for_each(|index, row| {
-            for (channel, value) in probe.iter_mut().enumerate() {
-                *value = (row[channel] - probe_centres[channel]) * deviations[channel];
-            }
-            put_lane(&mut self.probes[index / lanes * lanes * self.dim..], lanes, index % lanes, probe, 1.0);
+        let scaled =
+            |channel: usize, row: &[f32]| (row[channel] - probe_centres[channel]) * deviations[channel];
+        let mut peak = 0.0;
+        probes.for_each(|_, row| {
+            peak = (0..row.len()).fold(peak, |peak, channel| scaled(channel, row).abs().max(peak))
         });
-        let gain = gain_for(PROBE_LIMIT, self.probes.iter().fold(0.0, |peak, value| value.abs().max(peak)));
-        self.probes.iter_mut().for_each(|value| *value = quantised(*value * gain, PROBE_LIMIT) - ROUND);
+        let gain = gain_for(PROBE_LIMIT, peak);
+        probes.for_each(|index, row| {
+            for (pair, probes) in self.probes.iter_mut().enumerate() {
+                probes[index] = [0, 1]
+                    .map(|half| quantised(scaled(2 * pair + half, row) * gain, PROBE_LIMIT).to_bits() as i16);
+            }
+        });
 
-        self.rows.fill(0.0);
+        self.rows.fill(0);
         self.load(source, tokens.tokens());
         // In units of 16, the sum of 4096 logits fits 32 bits.
-        let mut size = 0;
-        for strip in 0..SAMPLED_TOKENS / lanes {
-            let logits = self.logits(kernels, strip, SAMPLED_TOKENS);
-            size += logits.iter().map(|logit| logit.abs() as u32 / 16).sum::<u32>();
-        }
+        let logits = self.logits(kernels, SAMPLED_TOKENS).as_flattened();
+        let size: u32 = logits.iter().map(|logit| logit.unsigned_abs() / 16).sum();
         self.feature_gain = gain_for(FEATURE_DEVIATION * (SAMPLED_TOKENS.pow(2) / 16) as f32, size as f32);
     }
 
     #[inline(always)]
     fn load(&mut self, (from, head, mask): Source, tokens: impl Iterator<Item = usize>) {
-        for (token, row) in tokens.zip(self.rows.chunks_exact_mut(self.dim + 8)) {
-            let row = &mut row[..self.dim];
+        let floats = &mut [0.0; MAX_HEAD_DIM][..self.dim];
+        for (token, row) in tokens.zip(self.rows.chunks_exact_mut(self.dim)) {
             if !mask.keeps(token) {
-                row.fill(0.0);
+                row.fill(0);
                 continue;
             }
-            from.read(head, token, row);
-            for ((value, centre), gain) in row.iter_mut().zip(&self.centres).zip(&self.gains) {
-                *value = quantised((*value - centre) * gain, TOKEN_LIMIT) - ROUND;
+            from.read(head, token, floats);
+            for (((rounded, value), centre), gain) in
+                row.iter_mut().zip(&*floats).zip(&self.centres).zip(&self.gains)
+            {
+                *rounded = quantised((value - centre) * gain, TOKEN_LIMIT).to_bits() as i16;
             }
         }
     }
 
-    /// The logits of the first `count` loaded tokens against one strip of probes.
-    fn logits(&mut self, kernels: &Kernels, strip: usize, count: usize) -> &[f32] {
-        let rows = Matrix { data: &self.rows, stride: self.dim + 8, width: self.dim };
-        let probes = &self.probes[strip * kernels.lanes * self.dim..];
-        let logits = &mut self.logits[..count * kernels.lanes];
-        kernels.logits(rows, &IN_ORDER[..count], probes, logits, &mut [0.0; MAX_LANES]);
-        logits
+    /// The logits of the first `count` loaded tokens.
+    fn logits(&mut self, kernels: &Kernels, count: usize) -> &[[i32; FEATURES]] {
+        kernels.probe_logits(
+            self.rows.as_chunks().0,
+            &self.probes,
+            &mut self.logits[..count.next_multiple_of(4)],
+        );
+        &self.logits[..count]
     }
 }

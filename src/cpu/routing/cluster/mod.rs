@@ -10,11 +10,11 @@ use rayon::prelude::*;
 use crate::cpu::aligned::Aligned;
 use crate::cpu::host::{Head, KeyMask, Operands, Tensor};
 use crate::cpu::sample::Sample;
-use crate::cpu::simd::Kernels;
+use crate::cpu::simd::{Features, Kernels};
 use crate::cpu::workers::share;
 use crate::error::Result;
 use crate::spec::Spec;
-use features::{Describer, Features};
+use features::Describer;
 use tree::{Node, Tree};
 
 /// Tokens described by one task.

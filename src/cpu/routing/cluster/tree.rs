@@ -2,14 +2,15 @@
 
 #![allow(clippy::needless_range_loop)] // Fixed-size index loops are what unrolls into registers.
 
-use super::features::Features;
-use crate::cpu::simd::Kernels;
-use crate::methods::cluster::{REFINEMENTS, SAMPLED_PER_NODE, SAMPLED_TOKENS as FEATURES, cut, sampled};
+use std::hint::select_unpredictable;
+
+use crate::cpu::simd::{FEATURES, Features, Kernels};
+use crate::methods::cluster::{REFINEMENTS, SAMPLED_PER_NODE, cut, sampled};
 
 /// Below this many tokens, a node's children are not worth offering to another thread.
 const SHARED_TOKENS: usize = 1024;
 
-/// Bytes widened for multiplying, or a sum of up to [`SAMPLED_PER_NODE`] of them.
+/// A sum of the features of up to [`SAMPLED_PER_NODE`] tokens.
 type Wide = [i16; FEATURES];
 
 /// A run of slots: their tokens, and scratch of the same length.
@@ -38,22 +39,42 @@ impl Node<'_> {
     /// Moves the `count` tokens with the lowest projections to the front. Ties, and either side, keep their order.
     #[inline(always)]
     fn partition(&mut self, count: usize) {
-        let unordered: &mut [i32] = bytemuck::cast_slice_mut(self.spare);
-        unordered.copy_from_slice(self.projections);
-        let (lowest, &mut threshold, _) = unordered.select_nth_unstable(count);
-        let mut ties = lowest.iter().filter(|&&place| place == threshold).count();
+        let (threshold, mut ties) = dividing_value(self.projections, count);
         let (mut low, mut high) = (0, count);
         // The side is a coin toss to the branch predictor, so it is chosen by arithmetic.
         for (&token, &place) in self.order.iter().zip(&*self.projections) {
             let tied = (place == threshold) & (ties > 0);
             let goes_low = (place < threshold) | tied;
-            self.spare[std::hint::select_unpredictable(goes_low, low, high)] = token;
+            self.spare[select_unpredictable(goes_low, low, high)] = token;
             ties -= usize::from(tied);
             low += usize::from(goes_low);
             high += usize::from(!goes_low);
         }
         self.order.copy_from_slice(self.spare);
     }
+}
+
+/// A value that the `count` lowest of `values` do not exceed, and how many of those equal it.
+///
+/// Bisection takes more passes than a quickselect, but each is a few vector instructions, and moves nothing.
+#[inline(always)]
+fn dividing_value(values: &[i32], count: usize) -> (i32, usize) {
+    let (mut low, mut high, mut below_low) = (i32::MAX, i32::MIN, 0);
+    for &value in values {
+        (low, high) = (low.min(value), high.max(value));
+    }
+    // No more than `count` values lie below `low`, and more than that lie up to `high`.
+    while low < high && below_low < count {
+        let middle = high - (high - low) / 2;
+        let mut below = 0u32;
+        for &value in values {
+            below += u32::from(value < middle);
+        }
+        let is_low = below as usize <= count;
+        (low, high, below_low) =
+            select_unpredictable(is_low, (middle, high, below as usize), (low, middle - 1, below_low));
+    }
+    (low, count - below_low)
 }
 
 pub(super) struct Tree<'a> {
@@ -70,12 +91,7 @@ impl Tree<'_> {
         self.kernels.vectorised(
             #[inline(always)]
             || {
-                let direction = self.direction(node.order);
-                self.kernels.project(
-                    |slot| &self.features[node.order[slot] as usize],
-                    &direction,
-                    node.projections,
-                );
+                self.project(node.order, node.projections);
                 node.partition(cut - first_slot);
             },
         );
@@ -88,27 +104,31 @@ impl Tree<'_> {
         }
     }
 
+    /// Writes where each token lies along the direction that parts them best.
     #[inline(always)]
-    fn direction(&self, order: &[u32]) -> Wide {
-        let count = order.len().min(SAMPLED_PER_NODE);
-        let sample = &mut [&self.features[order[0] as usize]; SAMPLED_PER_NODE][..count];
-        let mut total = [0; FEATURES];
-        for (index, row) in sample.iter_mut().enumerate() {
-            let slot =
-                if count < order.len() { sampled(&(0..order.len()), SAMPLED_PER_NODE, index) } else { index };
-            *row = &self.features[order[slot] as usize];
-            add(&mut total, row, 1);
+    fn project(&self, order: &[u32], projections: &mut [i32]) {
+        let (count, picked) = (order.len().min(SAMPLED_PER_NODE), &mut [0; SAMPLED_PER_NODE]);
+        let sample = if count < order.len() {
+            (0..count)
+                .for_each(|index| picked[index] = order[sampled(&(0..order.len()), SAMPLED_PER_NODE, index)]);
+            &picked[..]
+        } else {
+            order
+        };
+        let (features, mut total) = (|index: usize| &self.features[sample[index] as usize], [0; FEATURES]);
+        for index in 0..count {
+            add(&mut total, features(index), 1);
         }
 
         // Few tokens change sides after the first step, so the sum of those beyond the mean is only updated.
         let (mut chosen, mut chosen_sum) = (1u128, [0; FEATURES]);
-        add(&mut chosen_sum, sample[0], 1);
+        add(&mut chosen_sum, features(0), 1);
         let mut direction = point(&total, count as i32, &chosen_sum, 1);
-        let places = &mut [0; SAMPLED_PER_NODE][..count];
+        let places = &mut projections[..count];
         for _ in 0..REFINEMENTS {
             let sum = dot(&total, &direction);
             let mut beyond = 0;
-            self.kernels.project(|index| sample[index], &direction, places);
+            self.kernels.project(self.features, sample, &direction, places);
             for places in places.chunks(u32::BITS as usize).rev() {
                 let bits = places
                     .iter()
@@ -117,22 +137,24 @@ impl Tree<'_> {
                 beyond = beyond << u32::BITS | u128::from(bits);
             }
             let mut moved = beyond ^ std::mem::replace(&mut chosen, beyond);
-            if moved == 0 {
+            if moved == 0 && count == order.len() {
+                return;
+            } else if moved == 0 {
                 break;
             }
             while moved != 0 {
                 let index = moved.trailing_zeros();
-                add(&mut chosen_sum, sample[index as usize], (beyond >> index & 1) as i16 * 2 - 1);
+                add(&mut chosen_sum, features(index as usize), (beyond >> index & 1) as i16 * 2 - 1);
                 moved &= moved - 1;
             }
             direction = point(&total, count as i32, &chosen_sum, chosen.count_ones() as i32);
         }
-        direction
+        self.kernels.project(self.features, order, &direction, projections);
     }
 }
 
 #[inline(always)]
-fn dot(row: &Wide, direction: &Wide) -> i32 {
+fn dot(row: &Wide, direction: &Features) -> i32 {
     let mut sum = 0;
     for feature in 0..FEATURES {
         sum += i32::from(row[feature]) * i32::from(direction[feature]);
@@ -149,7 +171,7 @@ fn add(sum: &mut Wide, row: &Features, sign: i16) {
 
 /// From the mean of all `count` rows to the mean of `chosen` of them, shortened until it fits bytes.
 #[inline(always)]
-fn point(total: &Wide, count: i32, chosen_sum: &Wide, chosen: i32) -> Wide {
+fn point(total: &Wide, count: i32, chosen_sum: &Wide, chosen: i32) -> Features {
     let (mut long, mut peak, mut short) = ([0; FEATURES], 0, [0; FEATURES]);
     for feature in 0..FEATURES {
         long[feature] = count * i32::from(chosen_sum[feature]) - chosen * i32::from(total[feature]);
@@ -157,7 +179,7 @@ fn point(total: &Wide, count: i32, chosen_sum: &Wide, chosen: i32) -> Wide {
     }
     let shift = (u32::BITS - peak.leading_zeros()).saturating_sub(7);
     for feature in 0..FEATURES {
-        short[feature] = (long[feature] >> shift) as i16;
+        short[feature] = (long[feature] >> shift) as i8;
     }
     short
 }
