@@ -196,7 +196,7 @@ fn a_density_is_shared_among_heads_and_met_exactly() {
         v: map(&case.v, |_, _| 1.0),
         ..case.method(Method::auto_at_density(0.75).with_block(64))
     };
-    assert_eq!(Vec::from_iter(tied.run(&gpu()).mask().chunks(17 * 8).map(count)), [136, 68]);
+    assert_eq!(Vec::from_iter(tied.run(&gpu()).mask().chunks(17 * 8).map(count)), [102, 102]);
 }
 
 #[test]

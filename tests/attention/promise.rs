@@ -19,6 +19,12 @@ macro_rules! on_both_devices {
             fn cpu() {
                 super::$name(&dit_kernels::Cpu::new(), &super::base(2600, 2600));
             }
+
+            #[cfg(feature = "cuda")]
+            #[test]
+            fn cuda() {
+                super::$name(&crate::harness::gpu(), &super::base(1024, 2048));
+            }
         }
     )*};
 }
@@ -31,6 +37,7 @@ on_both_devices!(
     outsized_values_are_exact_for_all,
     own_keys_are_found_when_lengths_differ,
     a_kept_routing_is_checked,
+    it_follows_its_twin,
 );
 
 /// One head of a real capture, about as small as a device routes.
@@ -84,7 +91,7 @@ fn a_quiet_head_is_guarded(device: &impl TestDevice, base: &Case) {
 }
 
 fn the_signal_is_guarded(device: &impl TestDevice, base: &Case) {
-    let offset = |channel: usize| if channel % 3 == 0 { 12.0 } else { -4.0 };
+    let offset = |channel: usize| if channel.is_multiple_of(3) { 12.0 } else { -4.0 };
     let case = Case { v: map(&base.v, |[.., c], v| v + offset(c)), ..base.clone() };
     let [found, dense] = outputs(&case, device).map(|o| map(&o, |[.., c], o| o - offset(c)));
     assert_within(4.0, &found, &dense);
@@ -145,11 +152,11 @@ fn own_keys_are_found_when_lengths_differ(device: &impl TestDevice, base: &Case)
 fn a_kept_routing_is_checked<D: TestDevice>(device: &D, base: &Case) {
     let plan = base.method(Method::auto(BUDGET)).attention.plan::<f16, D>(device).unwrap();
     let (mut routing, mut workspace) = (plan.routing().unwrap(), plan.workspace().unwrap());
-    // Each token becomes a blend of itself and a distant one.
+    // Each token grows, and takes in some of a distant one.
     let mut run_blended = |share: f64| {
         let blend = |x: &Tensor| {
             let tokens = x.shape()[2];
-            map(x, |[.., t, c], value| (1.0 - 0.5 * share) * value + share * x.row(0, 0, t * 37 % tokens)[c])
+            map(x, |[.., t, c], value| (1.0 + share) * value + share * x.row(0, 0, t * 37 % tokens)[c])
         };
         let case = Case::of(base.dtype, blend(&base.q), blend(&base.k), blend(&base.v));
         let [q, k, v, mut o] = [&case.q, &case.k, &case.v, &case.q]
@@ -169,16 +176,32 @@ fn a_kept_routing_is_checked<D: TestDevice>(device: &D, base: &Case) {
         );
         (snapshot.block_mask().unwrap(), snapshot.key_order(0, 0), estimate)
     };
-    let (fresh, alike) = (run_blended(0.0), run_blended(0.004));
+    let (fresh, alike) = (run_blended(0.0), run_blended(0.002));
     assert!(alike.0 == fresh.0 && alike.1 == fresh.1 && alike.2 != fresh.2);
     let (mut last, mut extensions) = (alike, 0);
-    for next in [0.03, 0.06, 0.09].map(&mut run_blended) {
+    for next in [0.04, 0.08].map(&mut run_blended) {
         let is_superset = next.0.iter().zip(&last.0).all(|(now, before)| now >= before);
         extensions += usize::from(next.1 == last.1 && next.0 != last.0 && is_superset);
         last = next;
     }
     assert!(extensions > 0, "no step added blocks to the kept ones");
-    run_blended(0.7);
+    run_blended(0.4);
+}
+
+fn it_follows_its_twin(device: &impl TestDevice, base: &Case) {
+    let case = base.with(|attention| attention.text(20, 0)).method(Method::auto(BUDGET).with_block(64));
+    let routing = case.verify(device).routing;
+    assert!(routing.density() < 0.5);
+    case.problem().check_auto(&routing).unwrap();
+}
+
+#[test]
+fn the_twin_notices_a_routing_for_other_inputs() {
+    let case = base(400, 700).method(Method::auto_at_density(0.3));
+    let routing = case.run(&Cpu::new()).routing;
+    case.problem().check_auto(&routing).unwrap();
+    let reversed = Case { q: gather(&case.q, &Vec::from_iter((0..400).rev())), ..case };
+    assert!(reversed.problem().check_auto(&routing).is_err());
 }
 
 #[test]
@@ -193,12 +216,6 @@ fn only_auto_can_be_checked() {
         plan.run_checked(inputs, &mut routing, o.view_mut(), &mut workspace),
         &["checked", "auto"],
     );
-}
-
-#[test]
-fn exact_edge_rows_give_what_the_twin_does() {
-    let case = base(2600, 2600).with(|attention| attention.text(20, 0));
-    assert!(case.method(Method::auto(0.1)).verify(&Cpu::new()).routing.density() < 0.5);
 }
 
 #[test]

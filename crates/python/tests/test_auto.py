@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from dit_kernels import Routing, attention, sdpa
+from dit_kernels import Routing, attention, merge, ring, sdpa
 from dit_kernels.diffusers import _sparsity, enable
 from models import flux
 from safetensors.torch import load_file
@@ -70,3 +70,22 @@ def test_a_switched_model_keeps_autos_routing(monkeypatch):
     denoise(case, 3)
     assert [call.get("reuse") for call in seen] == [None] * 4 + ["all"] * 4 + [None] * 4
     assert [call["routing"] for call in seen[:4]] == [call["routing"] for call in seen[4:8]]
+
+
+def test_a_checked_routing_is_measured_on_the_new_input():
+    routing, options = Routing(), {"method": "auto", "reuse": "checked"}
+    attention(Q, K, V, routing=routing, **options)
+    blocks = routing.block_mask()
+    assert error(attention(Q, K, V, routing=routing, **options)) <= 0.025
+    assert (routing.block_mask() == blocks).all()
+    later = Q.flip(2)
+    found = error(attention(later, K, V, routing=routing, **options), EXACT.flip(2))
+    assert found <= min(0.025, 1.35 * routing.estimated_error())
+    with pytest.raises(ValueError, match="auto"):
+        attention(Q, K, V, method="pisa", routing=Routing(), reuse="checked")
+
+
+def test_shards_under_auto_merge_within_the_budget():
+    shards = zip(K.chunk(2, 2), V.chunk(2, 2), strict=True)
+    first, second = (ring.attend_shard(Q, k, v, method="auto", max_error=0.05) for k, v in shards)
+    assert 1e-4 < error(merge(*first, *second)[0]) <= 1.25 * 0.05

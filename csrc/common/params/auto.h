@@ -4,7 +4,25 @@
 #include "pack.h"
 #include "verdict.h"
 
-// Heads are query heads, counted through the batch. A strip is 1,024 queries.
+// The ranks that a pair of blocks can have.
+#define AUTO_RANKS 2048
+// The queries of a strip, which one thread block ranks.
+#define AUTO_STRIP_SLOTS 1024
+// The blocks under a node of 1,024 slots, whose leaves' centroids fill a tile.
+#define AUTO_NODE_BLOCKS 16
+// A warp takes so many probes, and so many channels at a time.
+#define AUTO_PROBE_ROWS 16
+#define AUTO_SLAB 64
+// The warps in a block of the kernel `probe`.
+#define AUTO_PROBE_WARPS 4
+// The size of a `Partial`.
+#define AUTO_PARTIAL_BYTES 144
+// What `Norms` holds for a probe besides its errors.
+#define AUTO_PROBE_TERMS 3
+// No probe from an end lies further from it.
+#define AUTO_END_TOKENS 1024
+
+// Heads are query heads, counted through the batch.
 struct AutoParams {
     // As the pass over q, k and v had them.
     struct PackParams pack;
@@ -17,6 +35,10 @@ struct AutoParams {
     DEVICE_PTR(uint32_t) strip_histograms;
     // [batch, rungs]: the lowest rank that each rung keeps.
     DEVICE_PTR(uint32_t) lowest_ranks;
+    // [batch]: what `kept_age` gave before the verdicts were written.
+    DEVICE_PTR(uint32_t) kept_ages;
+    // [heads, 2, AUTO_END_TOKENS]: the slots of the queries nearest to the start, and to the end.
+    DEVICE_PTR(uint32_t) end_slots;
     // The probes' first-order terms, and their outputs over each rung's tail.
     struct Probes tails;
     // [batch] of `Norms`
@@ -33,8 +55,12 @@ struct AutoParams {
 
     // Ranks are for blocks of 64 or 128 queries. The mask has a row for every 64 either way.
     uint32_t query_block_log2;
-    // The share of exact blocks or, if that is 0, the error that is left once the output has been rounded.
+    // The share of exact blocks or, if that is 0, the budget, of which rounding the output takes a part.
     double density;
-    float max_error;
+    float max_error, rounding_error;
     uint32_t allows_full, allows_int8;
+    // The time of a row of the loop in 8 bits, over that of one at full precision.
+    float int8_cost;
+    // Whether the routing holds an earlier call's blocks, which are to be measured and kept.
+    uint32_t checks_routing;
 };

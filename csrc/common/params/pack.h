@@ -16,13 +16,17 @@ struct Pooled {
     // If not null, [batch, kv_heads, rows]: what turns a centroid's share of the softmax into the error that it adds. The bias
     // is then left as it is.
     DEVICE_PTR(float) spreads;
-    // If not null, queries and keys are the same tokens. [batch, heads, slots]: each query's logit for its own key, less
-    // the centre, or −∞ if that is padding. [batch, kv_heads, tokens]: the slot of each key that is not.
+    // For `auto`, [batch, heads, alignments, slots]: each query's logit for its own key, less the centre, or −∞ if there is
+    // none. [batch, kv_heads, tokens]: the slot of each key that is not padding.
     DEVICE_PTR(float) own_logits;
     DEVICE_PTR(uint32_t) key_slots;
     uint32_t run, parts;
     // Whether the keys' rows are tilted centroids, whose bias turns their mass into the error that they would make.
     uint32_t weighs_error;
+    // 1 if own keys are counted from the start, and 2 if also from the end.
+    uint32_t alignments;
+    // Whether a leaf with an outsized key or value gets the largest spread.
+    uint32_t marks_outsized;
 };
 
 // What a tail is made of. Heads are key heads, counted through the batch.
@@ -50,6 +54,8 @@ struct Probes {
     DEVICE_PTR(char) partials;
     // The count is a multiple of 16.
     uint32_t count, records;
+    // The first `even` are spread over the slots. The others come from the first `near_zones` zones at each end.
+    uint32_t even, near_zones;
 };
 
 struct PackParams {

@@ -75,17 +75,19 @@ private:
     }
 };
 
-// A block takes a probe, and a warp one of its rungs or, the last, its output in 8 bits. The error of that is taken to
-// come on top of each rung's.
-KERNEL(32 * (kRungs + 1), 3) measure_errors(const __grid_constant__ AutoParams p) {
-    __shared__ float outputs[2][8][32];
+// A block takes a probe. A warp takes one of its rungs, or its output in 8 bits, whose error is taken to come on top of each
+// rung's, or the exact output of its partner.
+KERNEL(32 * (kRungs + 2), 2) measure_errors(const __grid_constant__ AutoParams p) {
+    // The exact output, that in 8 bits, and the partner's.
+    __shared__ float outputs[3][8][32];
     const Head head(p, blockIdx.x / p.pack.probes.count);
     const Layer& layer = p.pack.layer;
-    const uint32_t rung = uniform_warp(), probe = blockIdx.x % p.pack.probes.count;
-    const bool has_tail = rung < kRungs - 1, is_in_bytes = rung == kRungs;
+    const uint32_t rung = uniform_warp(), own_probe = blockIdx.x % p.pack.probes.count, even = p.pack.probes.even;
+    const bool has_tail = rung < kRungs - 1, is_in_bytes = rung == kRungs, is_partner = rung == kRungs + 1;
+    const uint32_t probe = is_partner ? partner_of(own_probe, even) : own_probe;
     Output own(layer);
     if (head.length > 0 && (is_in_bytes || is_measured(p, rung))) {
-        const uint16_t* ranks = p.ranks + head.row_at(probe_slot(p.pack, head.batch, probe));
+        const uint16_t* ranks = p.ranks + head.row_at(probe_slot(p, head.index, probe));
         const uint32_t lowest = has_tail ? p.lowest_ranks[head.batch * kRungs + rung] : 0;
         const uint32_t blocks = divide_up(layer.keys, kBlock), in_bytes = p.allows_int8 ? divide_up(head.length, byte_record_slots(head.length)) : 0;
         const Span tail = {first_tail_record(p, rung), first_tail_record(p, rung + 1)};
@@ -100,20 +102,26 @@ KERNEL(32 * (kRungs + 1), 3) measure_errors(const __grid_constant__ AutoParams p
         }
         own.normalise();
     }
-    if (!has_tail) repeat<8>([&](int i) { outputs[is_in_bytes][i][lane()] = own.at[i]; });
+    if (!has_tail) repeat<8>([&](int i) { outputs[rung - (kRungs - 1)][i][lane()] = own.at[i]; });
     __syncthreads();
-    if (is_in_bytes) return;
-    float size = 0, errors[2] = {};
+    if (rung >= kRungs) return;
+    float size = 0, apart = 0, errors[2] = {};
     repeat<8>([&](int i) {
         if (!own.has_own_channels(layer.head_dim)) return;
         const float exact = outputs[0][i][lane()], error = own.at[i] - exact;
-        size += fabsf(exact), errors[0] += fabsf(error), errors[1] += fabsf(error + (outputs[1][i][lane()] - exact));
+        size += fabsf(exact), apart += fabsf(outputs[2][i][lane()] - exact);
+        errors[0] += fabsf(error), errors[1] += fabsf(error + (outputs[1][i][lane()] - exact));
     });
-    size = warp_sum(size), errors[0] = warp_sum(errors[0]), errors[1] = warp_sum(errors[1]);
+    size = warp_sum(size), apart = warp_sum(apart), errors[0] = warp_sum(errors[0]), errors[1] = warp_sum(errors[1]);
     if (lane() != 0) return;
     // A probe whose exact output is not finite says nothing.
     const Norms norms(p, head.batch);
     const uint32_t index = blockIdx.x % norms.probes;
     repeat<2>([&](int int8) { norms.errors(int8, rung)[index] = is_finite(size) ? errors[int8] : 0; });
-    if (rung == 0) norms.sizes[index] = is_finite(size) ? size : 0;
+    if (rung != 0) return;
+    const float signal = is_finite(apart) ? apart * rsqrtf(2) : size;
+    norms.sizes[index] = is_finite(size) ? size : 0;
+    norms.signals[index] = is_finite(size) ? fmaxf(signal, size * kLeastSignal * p.rounding_error) : 0;
+    const uint32_t token = head.query_slots ? Probe(p.pack, head.index, probe).token(tokens_of(p.pack.query_order, head.batch, head.own)) : 0;
+    norms.kinds[index] = EndPlace(query_body(layer, head.batch), token).zone() | (probe < even ? Norms::kEven : 0);
 }

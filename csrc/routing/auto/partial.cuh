@@ -2,18 +2,16 @@
 #pragma once
 
 #include "../../common/mma.cuh"
-#include "../../common/params/pack.h"
-#include "../layer.cuh"
+#include "samples.cuh"
 
 constexpr uint32_t kBlock = 64, kLeaf = 16;
 // A warp takes so many probes, and so many channels at a time.
 constexpr uint32_t kProbeRows = 16, kSlab = 64;
 constexpr float kNoLogit = -1e38f;
+// The spread of a leaf with an outsized key or value, or with a spread that is not finite. A share of 0 then still gives no error.
+constexpr float kLargestSpread = 1e38f;
 
 DEVICE uint32_t slabs_of(const Layer& layer) { return divide_up(layer.head_dim, kSlab); }
-
-// The slot of one of a head's probes.
-DEVICE uint32_t probe_slot(const PackParams& p, uint32_t batch, uint32_t probe) { return sampled({0, query_length(p.layer, batch)}, p.probes.count, probe); }
 
 // A slab of one probe's normalised output over some keys. A record is a partial for each slab.
 struct alignas(16) Partial {
@@ -39,7 +37,6 @@ struct alignas(16) Partial {
         if (lane() % 4 == 0) log_mass_and_unit = {log_mass, mass > 0 ? __fdividef(peak, mass) : 0};
     }
 };
-static_assert(sizeof(Partial) == 144, "as the host has it");
 
 // The two of a warp's probes for which a lane has results.
 struct ProbePair {
@@ -50,8 +47,8 @@ struct ProbePair {
     DEVICE ProbePair(const PackParams& p, const Probes& to, uint32_t head, uint32_t group) {
         const uint32_t* order = tokens_of(p.query_order, head / p.layer.heads, head % p.layer.heads);
         repeat<2>([&](int half) {
-            const uint32_t probe = group * kProbeRows + 8 * half + lane() / 4, slot = probe_slot(p, head / p.layer.heads, probe);
-            tokens[half] = order ? order[slot] : slot;
+            const uint32_t probe = group * kProbeRows + 8 * half + lane() / 4;
+            tokens[half] = Probe(p, head, probe).token(order);
             partials[half] = Partial::first_of(p.layer, to, head, probe);
         });
     }

@@ -7,7 +7,7 @@
 
 using T = ELEMENT;
 using Tile = ProbeTile<T>;
-constexpr uint32_t kWarps = 4, kThreads = 32 * kWarps;
+constexpr uint32_t kWarps = AUTO_PROBE_WARPS, kThreads = 32 * kWarps;
 
 // The centroids in one tile that stand in for blocks which rank below `lowest`.
 DEVICE void probe_tail(const AutoParams& p, const Head& head, uint32_t group, uint32_t index, uint32_t lowest, uint32_t record) {
@@ -25,7 +25,7 @@ DEVICE void probe_tail(const AutoParams& p, const Head& head, uint32_t group, ui
     // A bit for each of the lane's 16 centroids, or for each four of them.
     uint32_t seen[2];
     repeat<2>([&](int half) {
-        const NodeCut node(p, head, probe_slot(p.pack, head.batch, group * kProbeRows + 8 * half + lane() / 4), first_node + lane() % 4, lowest);
+        const NodeCut node(p, head, probe_slot(p, head.index, group * kProbeRows + 8 * half + lane() / 4), first_node + lane() % 4, lowest);
         const uint32_t own = node.is_closed == is_of_blocks ? node.dropped : 0, of_tile = __shfl_sync(kAllLanes, own, index % 4, 4);
         seen[half] = is_of_blocks ? own : of_tile >> lane() % 4 * 4;
     });
@@ -74,11 +74,13 @@ KERNEL(kThreads, 2) probe(const __grid_constant__ AutoParams p) {
     const Head head(p, blockIdx.x / groups);
     tally.load(p.histograms + head.batch * kRanks);
     // Ties are dropped, which can only overstate the error.
-    const uint32_t rung_in_lane = lane() % kRungs;
-    const uint32_t lowest = rung_in_lane == kRungs - 1 ? 0 : tally.for_density(p.density > 0 ? p.density : density_of(rung_in_lane)).rank + 1;
+    const uint32_t rung_in_lane = lane() % kRungs, age = kept_age(p, head.batch);
+    const double density = p.density > 0 && !age ? p.density : density_of(rung_in_lane, age);
+    const uint32_t lowest = rung_in_lane == kRungs - 1 ? 0 : tally.for_density(density).rank + 1;
     const uint32_t task = blockIdx.y * kWarps + uniform_warp();
     if (task == 0) {
         if (head.own == 0 && group == 0 && lane() < kRungs) p.lowest_ranks[head.batch * kRungs + lane()] = lowest;
+        if (head.own == 0 && group == 0 && lane() == 0) p.kept_ages[head.batch] = age;
         return probe_first_order(p, head, group);
     }
     const uint32_t rung = (task - 1) / tail_tiles(p), index = (task - 1) % tail_tiles(p);

@@ -69,7 +69,7 @@ public:
             // Past the head dimension, the centroids are zeros.
             repeat<kWidth / 8>([&](int i) { queries[i / 2].pairs[i % 2 * 2 + half] = mean[min(4 * i, dim / 2 - 4) + lane() % 4]; });
         });
-        if (pooled.own_logits) find_own_keys();
+        find_own_keys();
         repeat<kRanks / kThreads>([&](int i) { shared.histogram[i * kThreads + threadIdx.x] = 0; });
         for (Tile& tile : shared.tiles) tile.own_errors[threadIdx.x / kNodeBlocks][threadIdx.x % kNodeBlocks] = 0;
         find_totals();
@@ -83,21 +83,26 @@ public:
     }
 
 private:
-    // Each step is taken for all keys at once, since each waits for the one before.
+    // Each step is taken for all keys at once, since each waits for the one before. It also notes the slots of the queries near the ends.
     DEVICE void find_own_keys() {
-        const uint32_t tokens = layer.queries, *order = tokens_of(p.pack.query_order, head.batch, head.own);
+        const uint32_t* order = tokens_of(p.pack.query_order, head.batch, head.own);
+        const float* logits = pooled.own_logits + uint64_t(head.index) * pooled.alignments * layer.queries;
         uint32_t places[kOwned];
         repeat<kOwned>([&](int i) {
             const uint32_t slot = first_run * kLeaf + i * kThreads + threadIdx.x, clamped = min(slot, head.query_slots - 1);
-            const float logit = pooled.own_logits[uint64_t(head.index) * tokens + clamped];
-            own_keys[i].logit = slot < head.query_slots ? logit * kLog2E : minus_infinity();
-            places[i] = order ? order[clamped] : clamped;
+            const float from_start = logits[clamped], from_end = logits[(pooled.alignments - 1) * layer.queries + clamped];
+            own_keys[i].logit = slot < head.query_slots ? fmaxf(from_start, from_end) * kLog2E : minus_infinity();
+            const uint32_t token = order ? order[clamped] : clamped;
+            // A key that is not there has a logit of −∞, and so has one that is not a number.
+            places[i] = from_end > from_start ? token + head.length - head.query_slots : token;
+            const EndPlace place(query_body(layer, head.batch), token);
+            if (slot < head.query_slots && !place.is_text && place.distance < AUTO_END_TOKENS) end_slot(p, head.index, place) = slot;
         });
-        const uint32_t* key_slots = pooled.key_slots + uint64_t(head.kv_head) * tokens;
-        repeat<kOwned>([&](int i) { places[i] = is_finite(own_keys[i].logit) ? key_slots[places[i]] : tokens; });
+        const uint32_t* key_slots = pooled.key_slots + uint64_t(head.kv_head) * layer.keys;
+        repeat<kOwned>([&](int i) { places[i] = is_finite(own_keys[i].logit) ? key_slots[places[i]] : layer.keys; });
         repeat<kOwned>([&](int i) {
             own_keys[i].block = places[i] / kBlock;
-            own_keys[i].spread = places[i] < tokens ? pooled.spreads[first_leaf + places[i] / kLeaf] : 0;
+            own_keys[i].spread = places[i] < layer.keys ? pooled.spreads[first_leaf + places[i] / kLeaf] : 0;
         });
     }
 
@@ -182,6 +187,8 @@ private:
         });
         const uint32_t shift = p.query_block_log2, slot = (first_run + own_run) * kLeaf;
         const bool is_tall = shift > 6, writes = slot % (1 << shift) == 0 && slot < head.query_slots;
+        const bool is_kept = kept_age(p, head.batch);
+        const uint64_t mask_row = uint64_t(head.index) * divide_up(layer.queries, kBlock) + slot / kBlock;
         const auto note_own_keys = [&](uint32_t index) {
             repeat<kOwned>([&](int i) {
                 uint32_t* row = shared.tiles[index % 2].own_errors[(i * kThreads + threadIdx.x) >> shift];
@@ -216,9 +223,15 @@ private:
                 own_error = 0;
                 // Columns past the keys rank as text, so that nothing stands in for them.
                 const bool is_scored = head.queries.is_scored(slot >> shift) && head.keys.is_scored(column) && column < head.keys.count;
-                p.ranks[head.row_at(slot) + column] = is_scored ? rank : kTextRank;
-                p.closing_errors[head.row_at(slot) + column] = __float_as_uint(closing[i] * rsqrtf(fmaxf(closing[i], 1e-37f))) >> 16;
-                if (is_scored) atomicAdd(&shared.histogram[rank], 1);
+                const auto kept_bit = [&](const uint32_t* rows, uint32_t words) { return is_kept && is_scored && rows[mask_row * words + column / 32] >> column % 32 & 1; };
+                const float4 spreads = tile.terms.spreads[block_in_tile(i)];
+                const bool is_outsized = pooled.marks_outsized && fmaxf(fmaxf(spreads.x, spreads.y), fmaxf(spreads.z, spreads.w)) >= kLargestSpread;
+                const bool is_ranked = is_scored && !is_outsized && !kept_bit(p.mask, p.mask_words);
+                // A node that a kept routing has open stays open.
+                const float closing_error = kept_bit(p.cuts, p.cut_words) ? -minus_infinity() : closing[i] * rsqrtf(fmaxf(closing[i], 1e-37f));
+                p.ranks[head.row_at(slot) + column] = is_ranked ? rank : kTextRank;
+                p.closing_errors[head.row_at(slot) + column] = __float_as_uint(closing_error) >> 16;
+                if (is_ranked) atomicAdd(&shared.histogram[rank], 1);
             });
         });
     }

@@ -87,4 +87,19 @@ struct Group {
         spread = sums[0], plain_spread = __fdividef(sums[1], count);
         return __fdividef(sums[2], count);
     }
+
+    // For a group of one warp: whether the spread of any one key, or the squared distance of any value, passes its limit.
+    DEVICE bool holds_more_than(const float (&limits)[2], float value_spread, const Channels& variances) const {
+        // Most groups are within the limits in all.
+        if (!(plain_spread * count > limits[0] || value_spread * count > limits[1])) return false;
+        const float of_key = sum_by_row([&](int row) {
+            const Channels key = keys.less(row, mean_key);
+            return variances.dot(key.times(key));
+        });
+        const float of_value = sum_by_row([&](int row) {
+            const Channels value = values.less(row, mean_value);
+            return value.dot(value);
+        });
+        return __ballot_sync(kAllLanes, is_own_live() && (of_key > limits[0] || of_value > limits[1])) != 0;
+    }
 };

@@ -10,8 +10,6 @@
 #include "probe_bytes.cuh"
 
 constexpr uint32_t kPadding = 0xffffffff;
-// Stands for a spread that is not finite, so that a share of 0 still gives no error.
-constexpr float kLargestSpread = 1e38f;
 
 struct Shared {
     Exchange exchange;
@@ -67,26 +65,29 @@ DEVICE void pack_queries(const PackParams& p, uint32_t head, uint32_t first_slot
         if (first_slot == start && start < slots) store_pooled(p, mean, 0, p.pooled.queries, nullptr, row);
     }
     const bool quantises = kQuantises && p.quantised.queries, stores = lane() < 16 && own < slots;
-    if (!quantises && !p.pooled.own_logits) return;
+    if (!quantises && !p.pooled.alignments) return;
 
     const uint32_t kv_head = head / (layer.heads / layer.kv_heads);
     const Profile& profile = Profile::of(p.profiles, kv_head);
-    const bool has_key = p.pooled.own_logits && own < slots && token < key_length(layer, batch) && is_live(layer.key_mask, batch, token);
     const RowPair rows(source, dim);
-    const RowPair keys({row_of<char>(layer.k, batch, kv_head % layer.kv_heads, 0), layer.k.token_stride, token, __ballot_sync(kAllLanes, has_key)}, dim);
-    float offsets[2] = {}, logits[2] = {};
+    float offsets[2] = {};
     repeat<kPieces>([&](int piece) {
         const Piece centre = Piece::load(profile.key_centre, piece);
-        repeat<16>([&](int i) {
-            const float query = rows.at(i % 2, piece, i / 2);
-            offsets[i % 2] += query * centre.at[i / 2], logits[i % 2] += query * keys.at(i % 2, piece, i / 2);
-        });
+        repeat<16>([&](int i) { offsets[i % 2] += rows.at(i % 2, piece, i / 2) * centre.at[i / 2]; });
     });
-    const float offset = of_own_row({row_sum(offsets[0]), row_sum(offsets[1])}), logit = of_own_row({row_sum(logits[0]), row_sum(logits[1])});
-    if (p.pooled.own_logits && stores) {
-        const float* biases = biases_of(layer.key_mask, batch);
-        const float bias = has_key && biases ? biases[token] : 0;
-        p.pooled.own_logits[uint64_t(head) * p.query_slots + own] = has_key ? layer.scale * (logit - offset) + bias : minus_infinity();
+    const float offset = of_own_row({row_sum(offsets[0]), row_sum(offsets[1])});
+    // A query's own key is the one as far from the start as it is, or else from the end.
+#pragma unroll 1
+    for (uint32_t from_end = 0; from_end < p.pooled.alignments; ++from_end) {
+        const uint32_t length = key_length(layer, batch), key = from_end ? token + length - slots : token;
+        const bool has_key = own < slots && key < length && !(from_end && is_self_attention(layer, batch)) && is_live(layer.key_mask, batch, key);
+        const RowPair keys({row_of<char>(layer.k, batch, kv_head % layer.kv_heads, 0), layer.k.token_stride, has_key ? key : 0, __ballot_sync(kAllLanes, has_key)}, dim);
+        float logits[2] = {};
+        repeat<kPieces>([&](int piece) { repeat<16>([&](int i) { logits[i % 2] += rows.at(i % 2, piece, i / 2) * keys.at(i % 2, piece, i / 2); }); });
+        const float logit = of_own_row({row_sum(logits[0]), row_sum(logits[1])}), *biases = biases_of(layer.key_mask, batch);
+        const float biased = layer.scale * (logit - offset) + (has_key && biases ? biases[key] : 0);
+        const uint64_t row = uint64_t(head) * p.pooled.alignments + from_end;
+        if (stores) p.pooled.own_logits[row * p.query_slots + own] = has_key ? fmaxf(biased, minus_infinity()) : minus_infinity();
     }
     if (!quantises) return;
 
@@ -116,6 +117,8 @@ class KeyPass {
     // Blocks that only sum another slab of the moment leave all else to the first.
     const bool stores = blockIdx.y == 0;
     const uint32_t own_warp = uniform_warp();
+    // The spreads past which a key, and a value, is outsized.
+    float outsized[2] = {};
 
 public:
     DEVICE KeyPass(const PackParams& p, Shared& shared, uint32_t head) : p(p), layer(p.layer), shared(shared), head(head) {}
@@ -123,6 +126,7 @@ public:
     DEVICE void run(uint32_t part) {
         const uint32_t each = p.summary.moments ? part_length(length) : kBlockSlots;
         const uint32_t end = min(part * each + each, p.slots_per_patch ? p.key_slots : length);
+        if (p.pooled.marks_outsized && part * each < end) find_outsized_spreads();
         uint32_t count = 0;
 #pragma unroll 1
         for (uint32_t first = part * each; first < end; first += kBlockSlots) count += take(first + own_warp * 16);
@@ -140,6 +144,21 @@ public:
     }
 
 private:
+    // From two samples of 16 tokens. The smaller spread is the one that no outsized token has raised.
+    DEVICE void find_outsized_spreads() {
+        const uint32_t token = token_in(sampled({0, length}, 32, 2 * own_row() + own_warp % 2));
+        const uint32_t live = __ballot_sync(kAllLanes, token != kPadding) & 0xffff;
+        const Rows keys({first_key, layer.k.token_stride, token, live}, dim), values({first_value, layer.v.token_stride, token, live}, dim);
+        Group sample(keys, values, shared.exchange, live, __popc(live), 1);
+        sample.find_means({}, {});
+        const float of_values = sample.find_spreads(Channels::load(profile.query_variance));
+        float negated[2] = {-sample.plain_spread, -of_values};
+        // Too few live tokens say nothing, and NaN is passed over.
+        repeat<2>([&](int i) { negated[i] = __popc(live) < 8 ? minus_infinity() : negated[i]; });
+        shared.exchange.max(negated, 2);
+        repeat<2>([&](int i) { outsized[i] = -kOutsized * kOutsized * negated[i]; });
+    }
+
     // While the keys are still in the cache. A warp takes one block of them for 16 probes.
     DEVICE void probe(Span blocks) const {
         const uint32_t served = layer.heads / layer.kv_heads, groups = p.probes.count / kProbeRows;
@@ -251,6 +270,9 @@ private:
         Centroid centroid = {Channels::of([&](int i) { return found.count ? group.mean_key.at[i] - centre.at[i] : 0; }), group.mean_value,
                              found.count ? group.entropy + kSpreadToBias * deviation(group.spread) : minus_infinity(),
                              found.count ? log_of_spreads(group.plain_spread, value_spread) : 0};
+        if (p.pooled.marks_outsized && group.holds_more_than(outsized, value_spread, Channels::load(profile.query_variance))) {
+            centroid.log_spreads = -minus_infinity();
+        }
 #pragma unroll 1
         for (uint32_t slots = size, start = 0;; slots = kBlock, start = p.summary.first_block_centroid) {
             if (stores_row(first_slot, slots)) store(centroid, anchor, uint64_t(head) * p.summary.centroids + start + first_slot / slots);

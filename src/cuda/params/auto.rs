@@ -3,6 +3,15 @@
 use super::pack::PackParams;
 use super::pack::Probes;
 
+pub const AUTO_RANKS: u32 = 2048;
+pub const AUTO_STRIP_SLOTS: u32 = 1024;
+pub const AUTO_NODE_BLOCKS: u32 = 16;
+pub const AUTO_PROBE_ROWS: u32 = 16;
+pub const AUTO_SLAB: u32 = 64;
+pub const AUTO_PROBE_WARPS: u32 = 4;
+pub const AUTO_PARTIAL_BYTES: u32 = 144;
+pub const AUTO_PROBE_TERMS: u32 = 3;
+pub const AUTO_END_TOKENS: u32 = 1024;
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]
 pub struct AutoParams {
@@ -12,6 +21,8 @@ pub struct AutoParams {
     pub histograms: u64,
     pub strip_histograms: u64,
     pub lowest_ranks: u64,
+    pub kept_ages: u64,
+    pub end_slots: u64,
     pub tails: Probes,
     pub errors: u64,
     pub mask: u64,
@@ -24,6 +35,9 @@ pub struct AutoParams {
     pub query_block_log2: u32,
     pub density: f64,
     pub max_error: f32,
+    pub rounding_error: f32,
     pub allows_full: u32,
     pub allows_int8: u32,
+    pub int8_cost: f32,
+    pub checks_routing: u32,
 }

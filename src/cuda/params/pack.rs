@@ -16,6 +16,8 @@ pub struct Pooled {
     pub run: u32,
     pub parts: u32,
     pub weighs_error: u32,
+    pub alignments: u32,
+    pub marks_outsized: u32,
 }
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]
@@ -38,6 +40,8 @@ pub struct Probes {
     pub partials: u64,
     pub count: u32,
     pub records: u32,
+    pub even: u32,
+    pub near_zones: u32,
 }
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]

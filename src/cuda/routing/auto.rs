@@ -9,27 +9,26 @@ use super::quantised::TILE_SLOTS;
 use super::tail::{Centroids, TailStatistics};
 use crate::cuda::device::Cuda;
 use crate::cuda::kernel::Kernel;
-use crate::cuda::params::auto::AutoParams;
+use crate::cuda::params::auto::*;
 use crate::cuda::params::pack::{PackParams, Probes};
 use crate::cuda::params::verdict;
 use crate::error::{Error, Result};
 use crate::memory::Buffer;
-use crate::methods::auto::{Verdict, rounding_error};
+use crate::methods::auto::samples::{SAMPLES, Sampling, ZONE_STARTS};
+use crate::methods::auto::{GPU, Verdict, rounding_error};
 use crate::methods::method::{Budget, Precision};
 use crate::spec::Spec;
 
 const _: () = assert!(size_of::<verdict::Verdict>() == size_of::<Verdict>());
 
-/// As in csrc/routing/auto/.
-const RANKS: usize = 2048;
-const STRIP_SLOTS: usize = 1024;
-const RUNGS: usize = 8;
-const PROBE_ROWS: usize = 16;
-const PROBE_WARPS: usize = 4;
-const SLAB: usize = 64;
-const PARTIAL_BYTES: usize = 144;
-/// The blocks of keys whose leaves' centroids fill a tile.
-const NODE_BLOCKS: usize = 16;
+// The kernels have centroids of leaves and of blocks, and no loop for single rows.
+const _: () =
+    assert!(GPU.levels == 2 && GPU.exact_edge_rows == 0 && AUTO_END_TOKENS as usize == ZONE_STARTS[4]);
+
+const RUNGS: usize = GPU.ladder.rungs();
+const RANKS: usize = AUTO_RANKS as usize;
+const PROBE_ROWS: usize = AUTO_PROBE_ROWS as usize;
+const PARTIAL_BYTES: usize = AUTO_PARTIAL_BYTES as usize;
 
 /// As in csrc/routing/pack/parts.cuh.
 const BYTE_RECORDS_PER_PART: usize = 2;
@@ -37,9 +36,6 @@ const BYTE_RECORDS_PER_PART: usize = 2;
 /// Routing reads q and k twice and takes ten launches. With fewer queries or keys, dense attention is done sooner.
 const LEAST_QUERIES: usize = 1024;
 const LEAST_KEYS: usize = 2048;
-
-/// Sampled queries for each batch item, which put the error within about 6%. A head has a multiple of [`PROBE_ROWS`].
-const PROBES: usize = 256;
 
 pub struct Chooser {
     rank: Kernel,
@@ -59,11 +55,18 @@ pub struct ChooserScratch {
     partials: Buffer<u8, Cuda>,
     tails: Buffer<u8, Cuda>,
     lowest_ranks: Buffer<u32, Cuda>,
+    kept_ages: Buffer<u32, Cuda>,
+    end_slots: Buffer<u32, Cuda>,
     errors: Buffer<f32, Cuda>,
 }
 
 fn budget_of(job: &Job) -> Option<Budget> {
     job.call.budget.or(job.spec.method().auto_budget())
+}
+
+/// Whether a call is `auto`'s under an error budget.
+pub(super) fn has_guards(job: &Job) -> bool {
+    job.spec.method().auto_budget().is_some() && matches!(budget_of(job), Some(Budget::Error(_)))
 }
 
 /// Whether a call is `auto`'s, and goes straight to dense attention at full precision. `budget` replaces the planned one.
@@ -102,19 +105,19 @@ struct Division {
 impl Division {
     /// That of a call. Given a density, no promise rests on the estimate, so the probes are rounded down.
     fn of(job: &Job) -> Self {
-        Self::new(job.device, job.spec, matches!(budget_of(job), Some(Budget::Error(_))))
+        Self::new(job.device, job.spec, has_guards(job))
     }
 
     fn new(device: &Cuda, spec: &Spec, rounds_up: bool) -> Self {
         let ([_, heads, _, key_blocks], queries) = (spec.mask_shape(), spec.shape().queries);
-        let each = PROBES.div_ceil(heads);
+        let each = SAMPLES.div_ceil(heads);
         let groups = if rounds_up { each.div_ceil(PROBE_ROWS) } else { each / PROBE_ROWS };
         let groups = groups.min(queries.div_ceil(PROBE_ROWS)).max(1);
         let in_bytes =
             if spec.may_use_int8(device) { BYTE_RECORDS_PER_PART * TailStatistics::parts(spec) } else { 0 };
         let tail_tiles = Centroids::of(spec).count.div_ceil(TILE_SLOTS);
         Self {
-            strips: queries.div_ceil(STRIP_SLOTS),
+            strips: queries.div_ceil(AUTO_STRIP_SLOTS as usize),
             probes: groups * PROBE_ROWS,
             records: key_blocks + in_bytes,
             tail_tiles,
@@ -131,8 +134,8 @@ impl ChooserScratch {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         let ([batch, heads, query_blocks, key_blocks], Division { strips, probes, records, tail_tiles }) =
             (spec.mask_shape(), Division::new(device, spec, true));
-        let slabs = spec.shape().head_dim.div_ceil(SLAB);
-        let pairs = [batch, heads, query_blocks, key_blocks.next_multiple_of(NODE_BLOCKS)];
+        let slabs = spec.shape().head_dim.div_ceil(AUTO_SLAB as usize);
+        let pairs = [batch, heads, query_blocks, key_blocks.next_multiple_of(AUTO_NODE_BLOCKS as usize)];
         Ok(Self {
             means: Means::new(device, spec)?,
             histograms: unfilled(device, &[batch, RANKS])?,
@@ -145,14 +148,25 @@ impl ChooserScratch {
                 &[batch, heads, probes, tail_records(RUNGS - 1, tail_tiles), slabs, PARTIAL_BYTES],
             )?,
             lowest_ranks: unfilled(device, &[batch, RUNGS])?,
-            errors: unfilled(device, &[batch, 1 + 2 * RUNGS, heads, probes])?,
+            kept_ages: unfilled(device, &[batch])?,
+            end_slots: unfilled(device, &[batch, heads, 2, AUTO_END_TOKENS as usize])?,
+            errors: unfilled(device, &[batch, AUTO_PROBE_TERMS as usize + 2 * RUNGS, heads, probes])?,
         })
     }
 
     /// For the packing pass.
     pub fn probes(&self, job: &Job) -> Probes {
         let Division { probes, records, .. } = Division::of(job);
-        Probes { partials: self.partials.address(), count: probes as u32, records: records as u32 }
+        let shape = job.spec.shape();
+        let even = Sampling::new(shape.heads, shape.queries, job.spec.query_blocks().body, probes);
+        let sampling = if has_guards(job) { even.with_ends(GPU.exact_edge_rows) } else { even };
+        Probes {
+            partials: self.partials.address(),
+            count: probes as u32,
+            records: records as u32,
+            even: sampling.even as u32,
+            near_zones: sampling.near_zones.len() as u32,
+        }
     }
 }
 
@@ -182,9 +196,7 @@ impl Chooser {
         let (spec, Division { strips, probes, tail_tiles, .. }) = (job.spec, Division::of(job));
         let (density, max_error) = match budget_of(job) {
             Some(Budget::Density(density)) => (density, 0.0),
-            Some(Budget::Error(error)) => {
-                (0.0, (error.powi(2) - rounding_error(spec.dtype).powi(2)).max(0.0).sqrt())
-            }
+            Some(Budget::Error(error)) => (0.0, error),
             _ => (1.0, 0.0),
         };
         let params = AutoParams {
@@ -193,19 +205,24 @@ impl Chooser {
             histograms: scratch.histograms.address(),
             strip_histograms: scratch.strip_histograms.address(),
             lowest_ranks: scratch.lowest_ranks.address(),
+            kept_ages: scratch.kept_ages.address(),
+            end_slots: scratch.end_slots.address(),
             errors: scratch.errors.address(),
             tails: Probes {
                 partials: scratch.tails.address(),
-                count: probes as u32,
                 records: tail_records(RUNGS - 1, tail_tiles) as u32,
+                ..pack.probes
             },
             density,
             max_error: max_error as f32,
+            rounding_error: rounding_error(spec.dtype) as f32,
+            int8_cost: spec.int8_cost(job.device),
+            checks_routing: job.call.checks_routing.into(),
             ..routing_params(job, pack)
         };
         let heads = spec.shape().batch * spec.shape().heads;
         let rungs = if density > 0.0 { 1 } else { RUNGS - 1 };
-        let probe_blocks = tail_records(rungs, tail_tiles).div_ceil(PROBE_WARPS);
+        let probe_blocks = tail_records(rungs, tail_tiles).div_ceil(AUTO_PROBE_WARPS as usize);
         let launches = [
             (&self.rank, [heads * strips, 1, 1]),
             (&self.probe, [heads * probes / PROBE_ROWS, probe_blocks, 1]),

@@ -13,7 +13,7 @@ mod sequence;
 mod tail;
 
 pub use self::auto::is_plainly_dense;
-use self::auto::{Chooser, ChooserScratch};
+use self::auto::{Chooser, ChooserScratch, has_guards};
 use self::cluster::{ClusterScratch, Clusterer};
 pub use self::job::Job;
 use self::mask::MaskWriter;
@@ -25,6 +25,7 @@ use super::device::Cuda;
 use super::kernel::Kernel;
 use super::params::attention::AttentionParams;
 use super::params::cluster::{ClusterParams, SampleParams};
+use super::params::pack::Pooled;
 use crate::error::Result;
 use crate::spec::Spec;
 
@@ -100,7 +101,8 @@ impl Router {
         let scores = scores.as_mut().filter(|_| !spec.keeps_every_block(job.call.budget));
         let means =
             scores.as_ref().map(|scores| &scores.means).or(choices.as_ref().map(|choices| &choices.means));
-        let pooled = means.map(|means| means.params(spec));
+        let pooled =
+            means.map(|means| Pooled { marks_outsized: has_guards(job).into(), ..means.params(spec) });
         // `auto` attends from its probes while it routes.
         let for_attention = packs_while_routing(job) || choices.is_some();
         let needs_profiles = for_attention || pooled.is_some_and(|pooled| pooled.weighs_error != 0);

@@ -26,6 +26,12 @@ fn parts(spec: &Spec) -> usize {
     if spec.method().auto_budget().is_some() { 1 } else { 2 }
 }
 
+/// The ends of the keys from which `auto` counts to a query's own key. Packed sequences may each differ in length.
+fn alignments(spec: &Spec) -> usize {
+    let may_differ = spec.shape().queries != spec.shape().keys || spec.is_packed();
+    spec.method().auto_budget().map_or(0, |_| 1 + usize::from(may_differ))
+}
+
 impl Means {
     pub fn new(device: &Cuda, spec: &Spec) -> Result<Self> {
         let (shape, is_auto) = (spec.shape(), spec.method().auto_budget().is_some());
@@ -33,8 +39,7 @@ impl Means {
             if is_auto { Centroids::of(spec).count } else { shape.keys.div_ceil(spec.pooled_run()) };
         let queries = shape.batch * shape.heads * shape.queries.div_ceil(spec.pooled_run());
         let keys = shape.batch * shape.kv_heads * key_rows;
-        let (dim, own_keys) =
-            (shape.head_dim, if is_auto && shape.queries == shape.keys { shape.keys } else { 0 });
+        let (dim, key_slots) = (shape.head_dim, if is_auto { shape.keys } else { 0 });
         // Scoring also reads the rows past a segment's last query.
         let for_queries = if spec.is_packed() { zeros } else { unfilled };
         Ok(Self {
@@ -42,8 +47,8 @@ impl Means {
             keys: unfilled(device, &[keys, parts(spec), dim])?,
             bias: unfilled(device, &[keys])?,
             spreads: unfilled(device, &[if is_auto { keys } else { 0 }])?,
-            own_logits: unfilled(device, &[shape.batch, shape.heads, own_keys])?,
-            key_slots: unfilled(device, &[shape.batch, shape.kv_heads, own_keys])?,
+            own_logits: unfilled(device, &[shape.batch, shape.heads, alignments(spec), shape.queries])?,
+            key_slots: unfilled(device, &[shape.batch, shape.kv_heads, key_slots])?,
         })
     }
 
@@ -62,6 +67,8 @@ impl Means {
                 Selection::TopK(Score::TailError, _) | Selection::Auto(_)
             )
             .into(),
+            alignments: alignments(spec) as u32,
+            marks_outsized: 0,
         }
     }
 }

@@ -34,13 +34,13 @@ pub(crate) const END_LIMIT: f64 = 3.0;
 pub(crate) const GUARD_SHARE: f64 = 0.9;
 
 /// In budgets: the error of a zone at which its guard binds, and the error that it is then brought down to. The first
-/// entry is for the first and the last query alone. A zone has too few samples for a standard error to be of use: one
-/// bad row would trip it. So both lie well below [`END_LIMIT`] instead.
+/// entry is for the first and the last query alone. A zone has so few samples that both lie well below [`END_LIMIT`].
 pub(crate) const ZONE_TRIGGERS: [f64; 2] = [1.5, END_LIMIT * 2.0 / 3.0];
 pub(crate) const ZONE_AIMS: [f64; 2] = [0.25, END_LIMIT / 2.0];
-/// A run of another kind may end inside the next zone, among queries that hide its error. So that zone is guarded too,
-/// where even the estimate plus this many standard errors passes the trigger.
-pub(crate) const SPILL_MARGIN: f64 = -1.0;
+/// One bad row among a zone's samples would trip a guard that had a [`MARGIN`], so only a *suspect* zone gets one: a zone
+/// whose outputs are under this share of the usual size, or whose error passes the trigger by a standard error. Its
+/// threshold also holds for the next zone, inside which a run of another kind may end.
+pub(crate) const QUIET_ZONE: f64 = 0.6;
 /// A zone with fewer samples says too little.
 pub(crate) const LEAST_ZONE_SAMPLES: usize = 4;
 
@@ -139,7 +139,8 @@ impl Judge<'_> {
     pub fn accepts(&self, threshold: f32) -> bool {
         self.whole_fits(threshold)
             && self.all_heads().all(|head| self.head_fits(head, threshold))
-            && (0..ZONES).all(|zone| self.zone_fits(zone, threshold, ZONE_TRIGGERS, 0.0))
+            && (0..ZONES)
+                .all(|zone| self.zone_fits(zone, threshold, ZONE_TRIGGERS, self.zone_margin(zone, threshold)))
     }
 
     /// Finds the highest thresholds that keep the promise.
@@ -149,10 +150,16 @@ impl Judge<'_> {
         for (head, threshold) in thresholds.heads.iter_mut().enumerate() {
             *threshold = self.highest(common, |threshold| self.head_fits(head, threshold));
         }
-        for zone in (0..ZONES).filter(|&zone| !self.zone_fits(zone, common, ZONE_TRIGGERS, 0.0)) {
-            let lowered = self.highest(common, |threshold| self.zone_fits(zone, threshold, ZONE_AIMS, 0.0));
-            let spills = zone >= 2 && !self.zone_fits(zone, common, ZONE_TRIGGERS, SPILL_MARGIN);
-            for threshold in thresholds.zones[zone..].iter_mut().step_by(2).take(1 + usize::from(spills)) {
+        for zone in 0..ZONES {
+            let margin = self.zone_margin(zone, common);
+            if self.zone_fits(zone, common, ZONE_TRIGGERS, margin) {
+                continue;
+            }
+            let lowered =
+                self.highest(common, |threshold| self.zone_fits(zone, threshold, ZONE_AIMS, margin));
+            for threshold in
+                thresholds.zones[zone..].iter_mut().step_by(2).take(1 + usize::from(margin > 0.0))
+            {
                 *threshold = threshold.min(lowered);
             }
         }
@@ -218,6 +225,17 @@ impl Judge<'_> {
         let estimate =
             self.estimate(head..head + 1, |reading| reading.size, |_, reading| reading.error(threshold));
         self.is_within(estimate, GUARD_SHARE * HEAD_LIMIT)
+    }
+
+    /// The margin of a suspect zone, and 0 for any other.
+    fn zone_margin(&self, zone: usize, threshold: f32) -> f64 {
+        let mean_size = |zones: u32| {
+            let sizes = self.readings.iter().filter(|it| it.zone & zones != 0).map(|it| f64::from(it.size));
+            sizes.clone().sum::<f64>() / sizes.count() as f64
+        };
+        let is_quiet = mean_size(1 << zone) < QUIET_ZONE * mean_size(u32::MAX);
+        let is_suspect = zone >= 2 && (is_quiet || !self.zone_fits(zone, threshold, ZONE_TRIGGERS, -1.0));
+        if is_suspect { self.margin } else { 0.0 }
     }
 
     /// Only the tail's error counts: that of 8 bits is relative to each row, and so no larger at the ends.

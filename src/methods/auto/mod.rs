@@ -11,6 +11,8 @@
 
 pub(crate) mod decide;
 pub(crate) mod estimate;
+#[cfg(test)]
+mod header;
 pub(crate) mod rank;
 pub(crate) mod samples;
 mod tree;
@@ -27,11 +29,8 @@ pub(crate) const DEFAULT_MAX_ERROR: f64 = 0.02;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Parameters {
     /// The levels of the tree that have centroids.
-    #[allow(dead_code)]
     pub levels: usize,
     pub ladder: Ladder,
-    /// The queries sampled from a batch item, as far as its shape allows.
-    pub samples: usize,
     /// The queries at either end that are exact under an error budget, since a class token or a register stands there.
     /// With none, the first and the last query are measured, and their blocks are made exact if they need it.
     pub exact_edge_rows: usize,
@@ -57,18 +56,16 @@ impl Ladder {
 
 /// The CPU's loop takes any list of rows and of queries, so every level pays, and so do single exact rows. It ranks
 /// only below open nodes, so it has no count of all ranks from which to tell a density.
-pub(crate) const CPU: Parameters =
-    Parameters { levels: LEVELS, ladder: Ladder::Ranks(20), samples: 256, exact_edge_rows: 8 };
+pub(crate) const CPU: Parameters = Parameters { levels: 4, ladder: Ladder::Ranks(20), exact_edge_rows: 8 };
 
-/// A GPU's loops take whole tiles of 64 rows, which the centroids of higher levels would not fill. Each sampled query
-/// costs it memory for every block of keys. The rungs lie closest where video models are expected to.
-#[allow(dead_code)]
+/// A GPU's loops take whole tiles of 64 rows, which the centroids of higher levels would not fill. The rungs
+/// lie closest where video models are expected to.
+#[cfg_attr(not(feature = "cuda"), allow(dead_code))]
 pub(crate) const GPU: Parameters = Parameters {
     levels: 2,
     ladder: Ladder::Densities(&[
         0.0078125, 0.015625, 0.03125, 0.0625, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.7, 1.0,
     ]),
-    samples: 256,
     exact_edge_rows: 0,
 };
 

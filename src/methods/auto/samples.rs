@@ -7,6 +7,9 @@ use std::ops::Range;
 
 use crate::methods::cluster::sampled;
 
+/// The queries sampled from a batch item, as far as its shape allows. They put the error within about 5%.
+pub(crate) const SAMPLES: usize = 256;
+
 /// A zone holds the queries from one of these distances to the next, counted from the nearer end of those that are not
 /// text. Zone `2·i` is at the start, and zone `2·i + 1` at the end.
 pub(crate) const ZONE_STARTS: [usize; 6] = [0, 1, 64, 256, 1024, 4096];

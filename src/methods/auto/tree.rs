@@ -10,7 +10,7 @@ use std::ops::Range;
 use crate::methods::cluster::LEAF;
 
 /// Leaves are level 0, and blocks level 1.
-pub(crate) const LEVELS: usize = 4;
+pub(crate) const LEVELS: usize = super::CPU.levels;
 pub(crate) const CHILDREN: usize = 4;
 
 /// The slots in a node.

@@ -13,8 +13,8 @@ use crate::cpu::simd::Kernels;
 use crate::cpu::simd::eight::{each, sum};
 use crate::cpu::workers::share;
 use crate::methods::auto::decide::Reading;
-use crate::methods::auto::samples::{Place, Sampling};
-use crate::methods::auto::{CPU, Verdict, span};
+use crate::methods::auto::samples::{Place, SAMPLES, Sampling};
+use crate::methods::auto::{Verdict, span};
 use crate::methods::method::Precision;
 use crate::shape::{MAX_HEAD_DIM, Shape};
 use crate::spec::Spec;
@@ -34,7 +34,7 @@ pub(super) const INT8_SAMPLES: usize = 16;
 pub(super) fn most_samples(kernels: &Kernels, spec: &Spec) -> usize {
     let Shape { heads, queries, .. } = spec.shape();
     let most = if heads == 1 { 2 * MOST_PER_HEAD } else { MOST_PER_HEAD };
-    let samples = CPU.samples.div_ceil(heads.max(1)).min(most).min(queries / QUERIES_PER_SAMPLE);
+    let samples = SAMPLES.div_ceil(heads.max(1)).min(most).min(queries / QUERIES_PER_SAMPLE);
     samples.max(LEAST_PER_HEAD).next_multiple_of(kernels.lanes).min(queries)
 }
 
