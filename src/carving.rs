@@ -13,7 +13,6 @@ use crate::error::{Error, Result};
 pub enum Fill {
     Zeros,
     /// For a buffer that every call writes before it reads it, which saves clearing it for each call.
-    #[cfg_attr(not(feature = "cuda"), expect(dead_code))]
     Anything,
 }
 

@@ -20,6 +20,8 @@ use crate::spec::{Settings, Spec};
 
 /// Leaves a card of 16 GB room for a model, and still takes 14 heads of a 720p video at once, which fill any GPU.
 const DEFAULT_BYTES: usize = 1280 << 20;
+/// Without a routing, only the room for a bias grows with the batch. By default a group has that for so many keys.
+const UNROUTED_KEYS: usize = 1 << 22;
 /// Groups are sized as for so many threads, whatever the device has.
 const NOMINAL_THREADS: usize = 4;
 
@@ -95,10 +97,12 @@ impl<D: Device> Groups<D> {
     /// The largest groups that fit `max_workspace`. Without that, a head that passes the default is taken all the same.
     pub fn new(device: &D, spec: &Arc<Spec>, max_workspace: Option<usize>) -> Result<Self> {
         let (shape, most) = (spec.shape(), max_workspace.unwrap_or(DEFAULT_BYTES));
+        let is_capped = max_workspace.is_none() && !spec.routes_tokens() && !spec.is_packed();
+        let most_items = if is_capped { (UNROUTED_KEYS / shape.keys.max(1)).max(1) } else { shape.batch };
         let fits = |part: &Part<D>| part.needs(device, NOMINAL_THREADS).is_ok_and(|bytes| bytes <= most);
         let whole = Part::new(device, spec.clone())?;
         let fits_whole = whole.extent(device, NOMINAL_THREADS).is_ok_and(|extent| extent.total() <= most);
-        if fits_whole || (shape.batch == 0 && max_workspace.is_none()) {
+        if (fits_whole && shape.batch <= most_items) || (shape.batch == 0 && max_workspace.is_none()) {
             return Ok(Self {
                 size: GroupSize::whole(shape),
                 all: vec![Group::whole(shape)],
@@ -112,7 +116,8 @@ impl<D: Device> Groups<D> {
             Part::new(device, Arc::new(Spec::new(settings, spec.dtype)?))
         };
         let (divisible, fewest) = if spec.is_packed() { (0, shape.batch.max(1)) } else { (shape.batch, 1) };
-        let all_heads = largest_share(divisible, |items| Ok(fits(&part(items, shape.kv_heads)?)))?;
+        let all_heads =
+            largest_share(divisible, |items| Ok(items <= most_items && fits(&part(items, shape.kv_heads)?)))?;
         let size = match all_heads {
             Some(items) => GroupSize { items, kv_heads: shape.kv_heads },
             None => {
