@@ -12,7 +12,6 @@ use super::compressed::Compressed;
 use super::error::{Error, Result};
 use super::format::Format;
 use super::join::Joiner;
-use super::native::natively;
 use super::pages::fresh_bytes;
 use super::permutation::Permutation;
 use super::runs::{INDEX_BITS, RUN_CAPACITY, Run, RunTable};
@@ -102,10 +101,7 @@ impl Decoder<'_> {
         let (first, count) = (tiles.start, tiles.len());
         if count <= LANES {
             let marks: [_; LANES + 1] = std::array::from_fn(|tile| (self.mark)(first + tile.min(count)));
-            return natively(
-                #[inline(always)]
-                || self.decode_group(first, &marks[..=count], out),
-            );
+            return self.decode_group_natively(first, &marks[..=count], out);
         }
         let middle = first + (count / 2).next_multiple_of(LANES);
         let elements = (self.mark)(middle).element - (self.mark)(first).element;
@@ -114,6 +110,23 @@ impl Decoder<'_> {
         let mut back = || self.decode_tiles(middle..tiles.end, back);
         let (front, back) = if count < PARALLEL_TILES { (front(), back()) } else { rayon::join(front, back) };
         front.and(back)
+    }
+
+    /// Through a closure, as the encoder is compiled for AVX2, this loop is 5% slower.
+    fn decode_group_natively(&self, first: usize, marks: &[Mark], out: &mut [u8]) -> Result<()> {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+        {
+            #[target_feature(enable = "avx2,bmi1,bmi2")]
+            fn with_avx2(decoder: &Decoder, first: usize, marks: &[Mark], out: &mut [u8]) -> Result<()> {
+                decoder.decode_group(first, marks, out)
+            }
+            // SAFETY: the three features have just been detected.
+            return unsafe { with_avx2(self, first, marks, out) };
+        }
+        self.decode_group(first, marks, out)
     }
 
     /// Decodes at most [`LANES`] tiles.
