@@ -33,6 +33,7 @@ pub struct RawRouting {
     /// u32 `[2, batch]` for packed sequences: each segment's queries, and then its keys.
     pub(crate) lengths: u64,
     /// A [`Record`](crate::faults::Record), if the layer takes rows or limits. It belongs to the call, not to the routing.
+    #[cfg_attr(not(feature = "cuda"), expect(dead_code, reason = "the CPU reports a fault at once"))]
     pub(crate) faults: u64,
     /// NPA's patches, with their jitter.
     pub(crate) windows: Option<WindowPattern>,

@@ -201,9 +201,9 @@ mod tests {
     fn a_stream_has_one_workspace_and_each_graph_its_own() {
         let cache = PlanCache::new(Cpu::new());
         assert!(call(&cache, 400, 8, Some(1)).unwrap_err().is_refusal());
-        [4, 900, 400].into_iter().for_each(|tokens| call(&cache, tokens, 7, None).unwrap());
+        [4, 400, 900].into_iter().for_each(|tokens| call(&cache, tokens, 7, None).unwrap());
         assert_eq!(owners(&cache), [(7, None)]);
-        for (tokens, graph) in [(400, 1), (900, 1), (400, 2), (4, 2)] {
+        for (tokens, graph) in [(900, 1), (400, 1), (400, 2), (4, 2)] {
             call(&cache, tokens, 8, Some(graph)).unwrap();
         }
         call(&cache, 400, 7, None).unwrap();
