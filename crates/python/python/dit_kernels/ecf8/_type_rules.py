@@ -68,7 +68,7 @@ class TypeRules:
             or self.model_type == torch.float32
         ):
             return False
-        return getattr(self.twin.find(slot.names[0]), "dtype", None) == self.model_type
+        return bool(getattr(self.twin.find(slot.names[0]), "dtype", None) == self.model_type)
 
 
 def _has_no_type(tensor: torch.Tensor) -> bool:
