@@ -215,6 +215,11 @@ impl RawOutputs {
         let [shape @ [batch, heads, queries, _], _] = call.shapes(spec);
         self.o.expect("the output", shape, spec.dtype, device)?;
         if let Some(summary) = self.summary {
+            if spec.settings.runs.is_some() {
+                return Err(Error::incompatible(
+                    "block-causal attention by this method has no summary: its routing has the figures of each run",
+                ));
+            }
             summary.expect("the summary", [spec.shape().batch, 1, 1, 2], DType::F32, device)?;
         }
         self.lse.map_or(Ok(()), |lse| lse.expect("lse", [batch, heads, queries, 1], DType::F32, device))

@@ -231,11 +231,11 @@ impl Group {
         })
     }
 
-    /// An axis of length 1 is left alone, since it broadcasts.
+    /// An axis that is no longer than the group is left alone: it broadcasts, or holds all of the group's segments.
     fn view(&self, mut view: RawView, heads_per_kv: usize) -> Result<RawView> {
         let heads = self.kv_heads.start * heads_per_kv..self.kv_heads.end * heads_per_kv;
         for (axis, range) in [self.items.clone(), heads].into_iter().enumerate() {
-            if ![1, range.len()].contains(&view.layout.shape()[axis]) {
+            if view.layout.shape()[axis] > range.len().max(1) {
                 view = view.narrow(axis, range)?;
             }
         }

@@ -44,6 +44,7 @@ mod allocator;
 mod backend;
 mod call;
 mod carving;
+mod causal;
 mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;

@@ -6,12 +6,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use crate::allocator::Allocator;
 use crate::backend::RawRouting;
 use crate::call::{Call, Inputs, Outputs, RawOutputs};
+use crate::causal::LEAST_RUN_TO_GAIN;
 use crate::device::Device;
 use crate::element::{DType, Dynamic, Element};
 use crate::error::{Error, Result};
 use crate::faults::Faults;
 use crate::groups::{Group, Groups};
-use crate::methods::method::Method;
+use crate::methods::method::{Budget, Method, Precision};
 use crate::routing::Routing;
 use crate::shape::{Grid, Shape, Text};
 use crate::spec::{Settings, Spec};
@@ -43,8 +44,17 @@ impl Attention {
     /// Dense attention with a scale of `1 / √head_dim`.
     pub fn new(shape: Shape) -> Self {
         let (method, text) = (Method::dense(), Text::default());
-        let settings =
-            Settings { shape, method, scale: None, grid: None, text, key_lengths: None, packed: false };
+        let settings = Settings {
+            shape,
+            method,
+            scale: None,
+            grid: None,
+            text,
+            key_lengths: None,
+            packed: false,
+            block_causal: None,
+            runs: None,
+        };
         Self { settings, only_if_faster: false, max_workspace: None, stands_for_auto: false }
     }
 
@@ -94,8 +104,11 @@ impl Attention {
     /// Where the shape alone makes `auto` dense, this is dense attention, which needs no routing kernels and no room for them.
     pub fn simplified<D: Device>(&self, dtype: DType, device: &D) -> Result<Self> {
         let method = &self.settings.method;
+        let has_short_runs = self.settings.block_causal.is_some_and(|run| run < LEAST_RUN_TO_GAIN)
+            && matches!(method.auto_budget(), Some(Budget::Error(_)))
+            && method.precision != Precision::Int8;
         if method.auto_budget().is_none()
-            || !device.is_plainly_dense(&Spec::new(self.settings.clone(), dtype)?)
+            || !(device.is_plainly_dense(&Spec::for_device(self.settings.clone(), dtype)?) || has_short_runs)
         {
             return Ok(self.clone());
         }
@@ -117,6 +130,15 @@ impl Attention {
     /// budget. Rows that belong to no segment are written as those of a query without keys.
     pub fn packed(mut self) -> Self {
         self.settings.packed = true;
+        self
+    }
+
+    /// A query sees only the keys of its own and earlier runs of `run` tokens.
+    ///
+    /// Runs are counted from the first key, and the last query stands at the last key. Unless the method is dense attention at
+    /// full precision, each run of each batch item is routed as a segment of [packed](Self::packed) sequences is.
+    pub fn block_causal(mut self, run: usize) -> Self {
+        self.settings.block_causal = Some(run);
         self
     }
 
@@ -150,7 +172,7 @@ pub struct Plan<T, D: Device> {
 
 impl<T, D: Device> Plan<T, D> {
     fn new(attention: &Attention, dtype: DType, device: &D) -> Result<Self> {
-        let spec = Arc::new(Spec::new(attention.settings.clone(), dtype)?);
+        let spec = Arc::new(Spec::for_device(attention.settings.clone(), dtype)?);
         if let Some(reason) = attention.only_if_faster.then(|| device.why_slower_than_stock(&spec)).flatten()
         {
             return Err(Error::Unsupported(reason));
@@ -179,7 +201,7 @@ impl<T, D: Device> Plan<T, D> {
 
     /// The sizes that this plan takes.
     pub fn shape(&self) -> Shape {
-        self.spec.shape()
+        self.spec.settings.runs.map_or(self.spec.shape(), |runs| runs.shape)
     }
 
     /// The size of a workspace, without making one.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crate::backend::RawRouting;
 use crate::call::Call;
+use crate::causal::Runs;
 use crate::element::DType;
 use crate::error::{Error, Result};
 use crate::methods::auto::{LEVELS, Verdict};
@@ -66,6 +67,13 @@ pub(crate) fn changed_lengths(segment: usize) -> Error {
 impl Settings {
     /// Refuses what is fixed for one length.
     pub(crate) fn validate_packed(&self) -> Result<()> {
+        self.fixed_for_one_length().map_or(Ok(()), |(what, why)| {
+            Err(Error::incompatible(format_args!("packed sequences cannot have {what}: {why}")))
+        })
+    }
+
+    /// The first such setting, and why segments cannot have it.
+    pub(crate) fn fixed_for_one_length(&self) -> Option<(&'static str, &'static str)> {
         let method = &self.method;
         let fixed = [
             (self.key_lengths.is_some(), "key lengths", "their limits give each segment's"),
@@ -89,12 +97,7 @@ impl Settings {
                 "rows keep their values only while segments keep their places",
             ),
         ];
-        match fixed.into_iter().find(|(is_asked, ..)| *is_asked) {
-            Some((_, what, why)) => {
-                Err(Error::incompatible(format_args!("packed sequences cannot have {what}: {why}")))
-            }
-            None => Ok(()),
-        }
+        fixed.into_iter().find(|(is_asked, ..)| *is_asked).map(|(_, what, why)| (what, why))
     }
 }
 
@@ -106,7 +109,7 @@ impl Spec {
     /// The problem of one segment with so many queries and keys.
     pub(crate) fn segment(&self, [queries, keys]: [usize; 2]) -> Self {
         let shape = Shape { batch: 1, queries, keys, ..self.shape() };
-        let settings = Settings { shape, packed: false, ..self.settings.clone() };
+        let settings = Settings { shape, packed: false, runs: None, ..self.settings.clone() };
         Self { settings, order: None, pattern: None, ..*self }
     }
 
@@ -121,8 +124,13 @@ impl Call {
     /// The shapes of q and of k. A packed call has as many tokens as it likes.
     pub(crate) fn shapes(&self, spec: &Spec) -> [[usize; 4]; 2] {
         let [queries, keys] = [self.q, self.k].map(|view| view.layout.shape()[2]);
-        let shape =
-            if spec.is_packed() { Shape { batch: 1, queries, keys, ..spec.shape() } } else { spec.shape() };
+        let shape = match spec.settings.runs {
+            Some(Runs { shape: Shape { batch, queries, keys, .. }, .. }) => {
+                Shape { batch, queries, keys, ..spec.shape() }
+            }
+            None if spec.is_packed() => Shape { batch: 1, queries, keys, ..spec.shape() },
+            None => spec.shape(),
+        };
         [shape.query_shape(), shape.key_shape()]
     }
 
@@ -136,7 +144,7 @@ impl Call {
     /// Checks all about the limits that the host can without reading them.
     pub(crate) fn check_limits(&self, spec: &Spec, device: u64) -> Result<()> {
         let shape = spec.shape();
-        let limits = match (self.limits, spec.is_packed()) {
+        let limits = match (self.limits, spec.is_packed() && spec.settings.runs.is_none()) {
             (Some(limits), true) => limits,
             (None, true) => {
                 return Err(Error::incompatible("the plan is for packed sequences, but got no limits"));

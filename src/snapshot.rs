@@ -28,7 +28,8 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// For packed sequences: each segment's routing, as that of a call with one batch item. Otherwise there are none.
+    /// For packed sequences: each segment's routing, as that of a call with one batch item. So too for each run of
+    /// block-causal attention, unless that is dense at full precision. Otherwise there are none.
     pub fn segments(&self) -> &[Snapshot] {
         &self.segments
     }

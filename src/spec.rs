@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::causal::Runs;
 use crate::element::DType;
 use crate::error::{Error, Result, checked_size};
 use crate::memory::zeroed_vec;
@@ -22,6 +23,10 @@ pub(crate) struct Settings {
     pub key_lengths: Option<Vec<usize>>,
     /// Whether the batch items are segments, as [`crate::segments`] has them.
     pub packed: bool,
+    /// The tokens in a run of block-causal attention.
+    pub block_causal: Option<usize>,
+    /// Set in place of that, once planning has made the runs segments.
+    pub runs: Option<Runs>,
 }
 
 /// The blocks of one sequence. A slot is a place in the sequence after ordering and without padding.
@@ -91,6 +96,7 @@ impl Spec {
         let Settings { shape, method, text, .. } = &settings;
         shape.validate()?;
         method.validate()?;
+        settings.validate_block_causal()?;
         if settings.packed {
             settings.validate_packed()?;
         }
@@ -108,6 +114,10 @@ impl Spec {
                 Some(Pattern::Windows(WindowPattern::new(windows, settings.grid_for("NPA")?, *text)?))
             }
             Selection::Prism(prism) => prism.validate(shape.head_dim).map(|()| None)?,
+            Selection::All if settings.lists_runs() => settings
+                .causal_runs()
+                .map(|runs| FramePattern::of_runs(runs).map(Pattern::Frames))
+                .transpose()?,
             Selection::All | Selection::Mask | Selection::TopK(..) | Selection::Auto(_) => None,
         };
         let order = settings.fixed_order()?;

@@ -1,5 +1,6 @@
 // Turns the limits of packed sequences into the place and the lengths of each segment. No other kernel reads the
 // limits, so what is checked here is all that they can reach. If any limit is bad, every segment is made empty.
+// The runs of block-causal attention get the same tables.
 
 #include "../common/params/segments.h"
 #include "../common/warp.cuh"
@@ -50,10 +51,29 @@ DEVICE void record(const SegmentParams& p, uint32_t code) {
     if (p.fault->kind == 0) *p.fault = {kind, index, limits.entries[index], previous_limit(limits, index), limits.total, limits.longest};
 }
 
+// Where a segment lies in the caller's tensors: its batch item, and of its queries and its keys the first and the number.
+struct Segment {
+    uint32_t item;
+    uint2 starts, lengths;
+};
+
+DEVICE Segment given_segment(const SegmentParams& p, uint32_t segment) {
+    return {0, {uint32_t(p.queries.entries[segment]), uint32_t(p.keys.entries[segment])}, lengths_of(p, segment)};
+}
+
+DEVICE Segment causal_segment(const SegmentParams& p, uint32_t segment) {
+    const uint32_t unclipped = p.runs.first_end + segment % p.runs.count * p.runs.len, queries = p.queries.total;
+    const uint32_t start = max(unclipped, p.runs.len) - p.runs.len, end = min(unclipped, queries);
+    return {segment / p.runs.count, {start, 0}, {end - start, max(end + p.keys.total, queries) - queries}};
+}
+
 // An empty sequence starts at the first token, so that a kernel which reads its row 0 regardless stays inside the tensor.
-DEVICE void write_segment(const SegmentParams& p, uint32_t segment, uint2 lengths) {
-    const uint64_t first_query = lengths.x ? p.queries.entries[segment] : 0, first_key = lengths.y ? p.keys.entries[segment] : 0;
-    repeat<kTensors>([&](int i) { p.offsets[i * p.segments + segment] = (i < kQueryTensors ? first_query : first_key) * p.token_strides[i]; });
+DEVICE void write_segment(const SegmentParams& p, uint32_t segment, const Segment& found) {
+    const uint2 lengths = found.lengths;
+    const uint64_t first_query = lengths.x ? found.starts.x : 0, first_key = lengths.y ? found.starts.y : 0;
+    repeat<kTensors>([&](int i) {
+        p.offsets[i * p.segments + segment] = found.item * p.batch_strides[i] + (i < kQueryTensors ? first_query : first_key) * p.token_strides[i];
+    });
     p.lengths[segment] = lengths.x, p.lengths[p.segments + segment] = lengths.y;
     if (p.routes) p.routed_lengths[segment] = lengths.x, p.routed_lengths[p.segments + segment] = lengths.y;
     const uint32_t blocks = divide_up(lengths.y, p.block);
@@ -77,12 +97,12 @@ DEVICE void fill_other_rows(const SegmentParams& p, bool is_sound) {
 
 // Every block checks all limits, and the first writes the tables. With `routes` and `reuses_routing` there is only one.
 KERNEL(kThreads) locate_segments(const __grid_constant__ SegmentParams p) {
-    const uint32_t fault = find_fault(p);
-    if (p.out.data) fill_other_rows(p, fault == kNoFault);
+    const uint32_t fault = p.runs.len ? kNoFault : find_fault(p);
+    if (p.out.data && !p.runs.len) fill_other_rows(p, fault == kNoFault);
     if (blockIdx.x != 0) return;
     if (fault != kNoFault && threadIdx.x == 0) record(p, fault);
 #pragma unroll 1
     for (uint32_t segment = threadIdx.x; segment < p.segments; segment += kThreads) {
-        write_segment(p, segment, fault == kNoFault ? lengths_of(p, segment) : uint2{});
+        write_segment(p, segment, p.runs.len ? causal_segment(p, segment) : fault == kNoFault ? given_segment(p, segment) : Segment{});
     }
 }

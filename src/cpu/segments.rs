@@ -6,6 +6,7 @@ use super::host::{Head, Tensor, slice_at_mut};
 use super::{Cpu, Scratch};
 use crate::backend::{Backend, RawRouting};
 use crate::call::{Call, RawOutputs};
+use crate::causal::Runs;
 use crate::error::Result;
 use crate::layout::RawView;
 use crate::segments::changed_lengths;
@@ -20,7 +21,13 @@ pub(super) struct Segments<'a> {
     spec: &'a Spec,
     call: &'a Call,
     routing: &'a RawRouting,
-    limits: [Tensor; 2],
+    limits: Limits,
+}
+
+/// Where the segments are.
+enum Limits {
+    Given([Tensor; 2]),
+    Causal(Runs),
 }
 
 /// One of its segments, as a call of its own.
@@ -28,6 +35,8 @@ struct Segment<'a> {
     spec: &'a Spec,
     call: Call,
     routing: RawRouting,
+    /// The batch item of the caller's tensors that holds it.
+    item: usize,
     queries: Range<usize>,
 }
 
@@ -42,6 +51,9 @@ impl<'a> Segments<'a> {
         call: &'a Call,
         routing: &'a RawRouting,
     ) -> Result<Option<Self>> {
+        if let Some(runs) = spec.settings.runs {
+            return Ok(Some(Self { cpu, spec, call, routing, limits: Limits::Causal(runs) }));
+        }
         // SAFETY: the caller's duty.
         let Some(limits) = call.limits.map(|limits| limits.map(|view| unsafe { Tensor::new(view) })) else {
             return Ok(None);
@@ -52,12 +64,16 @@ impl<'a> Segments<'a> {
                 bounds.check(side, index, [std::mem::replace(&mut previous, value), value])?;
             }
         }
-        Ok(Some(Self { cpu, spec, call, routing, limits }))
+        Ok(Some(Self { cpu, spec, call, routing, limits: Limits::Given(limits) }))
     }
 
     /// A segment's queries and keys. No one reads the keys of a segment without queries.
     fn ranges(&self, segment: usize) -> [Range<usize>; 2] {
-        let [queries, keys] = self.limits.each_ref().map(|limits| {
+        let limits = match &self.limits {
+            Limits::Given(limits) => limits,
+            Limits::Causal(runs) => return runs.ranges(segment % runs.count()),
+        };
+        let [queries, keys] = limits.each_ref().map(|limits| {
             let limits = limits.row::<i32>(FIRST_HEAD, 0);
             limits[segment] as usize..limits[segment + 1] as usize
         });
@@ -92,8 +108,8 @@ impl<'a> Segments<'a> {
         self.require_routed_lengths()?;
         // SAFETY: the caller's duty.
         unsafe { self.fill_other_rows(outputs) };
-        self.for_each(scratch, |Segment { spec, call, routing, queries }, scratch| {
-            let own = |view: RawView| view.narrow(2, queries.clone());
+        self.for_each(scratch, |Segment { spec, call, routing, item, queries }, scratch| {
+            let own = |view: RawView| part(view, item, 2, &queries);
             let outputs =
                 RawOutputs { o: own(outputs.o)?, lse: outputs.lse.map(own).transpose()?, summary: None };
             // SAFETY: as in `route`. A call that has just been routed has its routing to itself.
@@ -129,13 +145,13 @@ impl<'a> Segments<'a> {
         let visit_all = || {
             (0..self.spec.shape().batch).try_for_each(|index| {
                 let [queries, keys] = self.ranges(index);
+                let item = self.spec.settings.runs.map_or(0, |runs| index / runs.count());
                 spec.settings.shape = Shape { queries: queries.len(), keys: keys.len(), ..spec.shape() };
-                let of_keys =
-                    |view: Option<RawView>| view.map(|view| view.narrow(3, keys.clone())).transpose();
+                let of_keys = |view: Option<RawView>| view.map(|view| part(view, item, 3, &keys)).transpose();
                 let call = Call {
-                    q: self.call.q.narrow(2, queries.clone())?,
-                    k: self.call.k.narrow(2, keys.clone())?,
-                    v: self.call.v.narrow(2, keys.clone())?,
+                    q: part(self.call.q, item, 2, &queries)?,
+                    k: part(self.call.k, item, 2, &keys)?,
+                    v: part(self.call.v, item, 2, &keys)?,
                     key_mask: of_keys(self.call.key_mask)?,
                     key_bias: of_keys(self.call.key_bias)?,
                     limits: None,
@@ -143,7 +159,7 @@ impl<'a> Segments<'a> {
                     ..*self.call
                 };
                 let routing = self.routing.of_item(self.spec, index);
-                visit(Segment { spec: &spec, call, routing, queries }, scratch)
+                visit(Segment { spec: &spec, call, routing, item, queries }, scratch)
             })
         };
         let result = self.cpu.install(visit_all);
@@ -156,8 +172,8 @@ impl<'a> Segments<'a> {
     /// # Safety
     /// As for [`Self::attend`].
     unsafe fn fill_other_rows(&self, outputs: &RawOutputs) {
-        let ([_, heads, total, dim], limits) =
-            (outputs.o.layout.shape(), self.limits[0].row::<i32>(FIRST_HEAD, 0));
+        let Limits::Given([limits, _]) = &self.limits else { return };
+        let ([_, heads, total, dim], limits) = (outputs.o.layout.shape(), limits.row::<i32>(FIRST_HEAD, 0));
         for token in (0..limits[0] as usize).chain(limits[limits.len() - 1] as usize..total) {
             for head in (0..heads).map(|head| Head { batch: 0, head }) {
                 // SAFETY: the caller's duty.
@@ -171,4 +187,10 @@ impl<'a> Segments<'a> {
             }
         }
     }
+}
+
+/// The `tokens` on an axis of one batch item. A batch of one broadcasts.
+fn part(view: RawView, item: usize, axis: usize, tokens: &Range<usize>) -> Result<RawView> {
+    let item = if view.layout.shape()[0] == 1 { 0 } else { item };
+    view.narrow(0, item..item + 1)?.narrow(axis, tokens.clone())
 }

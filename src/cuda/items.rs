@@ -8,7 +8,7 @@ use super::kernel::Kernel;
 use super::params::item_tensor::ItemTensor;
 use super::params::key_mask;
 use super::params::prepare_keys::PrepareKeysParams;
-use super::params::segments::{LimitFault, Limits, SegmentParams};
+use super::params::segments::{CausalRuns, LimitFault, Limits, SegmentParams};
 use super::params::tensor::Tensor;
 use super::routing::Job;
 use crate::backend::RawRouting;
@@ -208,21 +208,22 @@ fn segment_params(
         Stage::Routing { keep_order } => (Default::default(), true, keep_order),
         Stage::Attending(outputs) => (Tensor::of_outputs(outputs)?, call.just_routed, !call.just_routed),
     };
-    let [mask, bias] = [call.key_mask, call.key_bias].map(|view| by_key(view).token_stride);
+    let [out_rows, lse_rows, mask, bias] =
+        [out, lse, by_key(call.key_mask), by_key(call.key_bias)].map(ItemTensor::from);
+    let operands = [q, out_rows, lse_rows, k, v, mask, bias];
+    let runs = spec.settings.runs.map(|runs| CausalRuns {
+        len: runs.len as u32,
+        first_end: runs.first_end() as u32,
+        count: runs.count() as u32,
+    });
     Ok(SegmentParams {
         queries,
         keys,
         segments: spec.shape().batch as u32,
         block: spec.block() as u32,
-        token_strides: [
-            q.token_stride,
-            out.token_stride,
-            lse.token_stride,
-            k.token_stride,
-            v.token_stride,
-            mask,
-            bias,
-        ],
+        runs: runs.unwrap_or_default(),
+        token_strides: operands.map(|tensor| tensor.token_stride),
+        batch_strides: operands.map(|tensor| tensor.batch_stride),
         offsets: items.offsets.address(),
         lengths: items.lengths.address(),
         routed_lengths: routing.lengths,

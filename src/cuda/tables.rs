@@ -29,7 +29,7 @@ impl Tables {
 
     /// u32 `[batch]`, or 0 if every item has all its keys.
     pub fn key_lengths(&self, call: &Call) -> u64 {
-        if call.limits.is_some() { call.segments.key_lengths } else { self.key_lengths.address() }
+        if call.segments.key_lengths != 0 { call.segments.key_lengths } else { self.key_lengths.address() }
     }
 
     /// The orders of the queries and of the keys, whether fixed, by content or (with null tables) as given.

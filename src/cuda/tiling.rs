@@ -39,6 +39,7 @@ impl Tiling {
             }
             None => shape.queries,
         };
+        let alike = alike.min(spec.settings.block_causal.unwrap_or(usize::MAX));
         let tallest_dim =
             if spec.pairing(device).has_large_shared_memory || spec.may_use_int8(device) { 128 } else { 64 };
         let rows = if alike > 64 && shape.head_dim <= tallest_dim { 128 } else { 64 };

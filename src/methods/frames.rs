@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::causal::Runs;
 use crate::error::{Error, Result};
 use crate::shape::{Grid, Text};
 
@@ -72,7 +73,7 @@ impl ReferenceFrames {
     }
 }
 
-/// Consecutive queries that share their keys, at most a block of them.
+/// Consecutive queries that share their keys, at most 128 of them.
 #[derive(Debug, Clone)]
 pub(crate) struct FrameTile {
     pub queries: Range<usize>,
@@ -125,6 +126,24 @@ impl FramePattern {
             })
             .collect();
         Ok(Self { tiles, shared, tokens })
+    }
+
+    /// Block-causal attention, where a tile's frame is all that its run sees.
+    pub fn of_runs(runs: Runs) -> Result<Self> {
+        const TILE: usize = 128;
+        let (mut tiles, most) = (Vec::new(), runs.count() + runs.shape.queries / TILE);
+        tiles
+            .try_reserve_exact(most)
+            .map_err(|_| Error::OutOfMemory { bytes: most * size_of::<FrameTile>() })?;
+        // The longest work starts first.
+        for [queries, keys] in (0..runs.count()).rev().map(|run| runs.ranges(run)) {
+            let tile = |start| FrameTile {
+                queries: start..queries.end.min(start + TILE),
+                frame: Some(keys.clone()),
+            };
+            tiles.extend(queries.clone().step_by(TILE).map(tile));
+        }
+        Ok(Self { tiles, shared: Vec::new(), tokens: runs.shape.keys })
     }
 
     /// The runs of keys that a tile attends to.

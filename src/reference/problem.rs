@@ -100,9 +100,14 @@ impl Problem {
         })
     }
 
-    /// Every query against every key that is not padding, whatever the method.
+    /// Every query against every key that is neither padding nor in a later run, whatever the method.
     pub fn dense(&self) -> Solution<'_> {
-        self.masked(|_, _, _, _| true)
+        let lead = self.k.shape[2] as i128 - self.q.shape[2] as i128;
+        self.masked(move |_, _, query, key| {
+            self.settings
+                .block_causal
+                .is_none_or(|run| (key / run) as i128 <= (query as i128 + lead).div_euclid(run as i128))
+        })
     }
 
     /// Softmax over the keys that are not padding and for which `allowed(batch, head, query, key)` holds.

@@ -21,6 +21,9 @@ impl Problem {
         if routing.spec.settings != self.settings {
             return Err(Error::incompatible("the routing was made by a plan with other settings"));
         }
+        if self.settings.block_causal.is_some() {
+            return Ok(self.dense());
+        }
         let grid = self.settings.grid.unwrap_or(Grid::new(0, 0, 0));
         let pairs = match &self.settings.method.selection {
             Selection::Frames(references) => Pairs::Frames(grid, references.resolve(grid.frames)?),

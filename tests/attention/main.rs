@@ -5,6 +5,7 @@ mod harness;
 
 mod auto;
 mod bad_input;
+mod block_causal;
 mod captures;
 mod cluster;
 mod conventions;

@@ -224,6 +224,8 @@ typedef struct DitkAttention {
   size_t max_seqlen_k;
   // The most bytes of scratch memory, which the call keeps to by taking heads in groups: by default about 1.3 GB.
   size_t max_workspace;
+  // A query sees only the keys of its own and earlier runs of so many tokens. The last query stands at the last key.
+  size_t block_causal;
 } DitkAttention;
 
 // The settings of a row picker.

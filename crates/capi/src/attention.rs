@@ -87,6 +87,8 @@ pub struct DitkAttention {
     pub max_seqlen_k: usize,
     /// The most bytes of scratch memory, which the call keeps to by taking heads in groups: by default about 1.3 GB.
     pub max_workspace: usize,
+    /// A query sees only the keys of its own and earlier runs of so many tokens. The last query stands at the last key.
+    pub block_causal: usize,
 }
 
 // SAFETY: it starts with its size, holds only numbers and pointers, and ends with one as wide as any.
@@ -155,6 +157,8 @@ impl DitkAttention {
             };
             let attention =
                 unless_zero(self.max_workspace).into_iter().fold(attention, Attention::max_workspace);
+            let attention =
+                unless_zero(self.block_causal).into_iter().fold(attention, Attention::block_causal);
             let call = Call {
                 attention: &attention,
                 qkv,

@@ -12,17 +12,19 @@ use crate::error::raise;
 #[pyclass(frozen, module = "dit_kernels._native")]
 pub(crate) struct Layer(pub interop::Layer, pub Limits);
 
-/// The options that bound what a call may cost.
+/// The options that bound what a call may cost or see.
 #[derive(Default)]
 pub(crate) struct Limits {
     only_if_faster: bool,
     /// The most queries and keys in one segment of packed sequences.
     pub max_seqlens: [Option<usize>; 2],
     max_workspace: Option<usize>,
+    block_causal: Option<usize>,
 }
 
 impl Limits {
     pub fn on(&self, attention: Attention) -> Attention {
+        let attention = self.block_causal.into_iter().fold(attention, Attention::block_causal);
         self.max_workspace
             .into_iter()
             .fold(attention.only_if_faster(self.only_if_faster), Attention::max_workspace)
@@ -79,6 +81,7 @@ fn set(layer: &mut interop::Layer, limits: &mut Limits, name: &str, value: &Boun
         "grid" => layer.grid = given.read("(frames, height, width)")?,
         "text_before" => layer.text[0] = given.read(COUNT)?.unwrap_or(0),
         "text_after" => layer.text[1] = given.read(COUNT)?.unwrap_or(0),
+        "block_causal" => limits.block_causal = given.read("an integer of 1 or more")?,
         "max_seqlen_q" => limits.max_seqlens[0] = given.read(COUNT)?,
         "max_seqlen_k" => limits.max_seqlens[1] = given.read(COUNT)?,
         "key_lengths" => layer.key_lengths = given.read(COUNTS)?,

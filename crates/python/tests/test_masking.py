@@ -1,4 +1,4 @@
-"""A bias for each key, and packed sequences."""
+"""A bias for each key, packed sequences and block-causal attention."""
 
 import itertools
 import math
@@ -133,3 +133,14 @@ def test_bad_packing_is_refused(error, words, change):
     arguments = {"query": x, "key": x, "value": x, "cu_seqlens_q": entries, "cu_seqlens_k": entries}
     with pytest.raises(error, match=words):
         attention(**arguments | change)
+
+
+@pytest.mark.parametrize("run", [1, 300])
+@pytest.mark.parametrize("method", ["dense", "auto"])
+def test_block_causal_attention_is_aligned_at_the_end(method, run):
+    torch.compiler.reset()
+    q, (k, v) = torch.randn(2, 2, 400, 16), torch.randn(2, 2, 2, 650, 16)
+    expected = pytorchs(q, k, v, torch.arange(650) // run <= torch.arange(250, 650)[:, None] // run)
+    options = {"method": method, "block_causal": run, "precision": "full"}
+    assert_close(attention(q, k, v, **options), expected)
+    assert_close(torch.compile(attention, backend="eager", fullgraph=True)(q, k, v, **options), expected)

@@ -20,11 +20,19 @@ struct LimitFault {
     uint32_t total, longest;
 };
 
+// As `Runs` in src/causal.rs: `count` for each batch item, of which the first ends at that query.
+struct CausalRuns {
+    uint32_t len, first_end, count;
+};
+
 struct SegmentParams {
     struct Limits queries, keys;
+    // Unless their length is 0, these are the segments, and the limits have no entries.
+    struct CausalRuns runs;
     uint32_t segments, block;
     // In bytes: of q, the output and lse, and then of k, v, the key mask and the key bias.
     uint32_t token_strides[7];
+    uint64_t batch_strides[7];
     // [7, segments], in that order: what `ItemTensor` takes.
     DEVICE_PTR(uint64_t) offsets;
     // [2, segments] each: the lengths of queries and then of keys, for this call and as the routing has them.

@@ -21,12 +21,21 @@ pub struct LimitFault {
 }
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]
+pub struct CausalRuns {
+    pub len: u32,
+    pub first_end: u32,
+    pub count: u32,
+}
+#[repr(C)]
+#[derive(Debug, Default, Copy, Clone)]
 pub struct SegmentParams {
     pub queries: Limits,
     pub keys: Limits,
+    pub runs: CausalRuns,
     pub segments: u32,
     pub block: u32,
     pub token_strides: [u32; 7usize],
+    pub batch_strides: [u64; 7usize],
     pub offsets: u64,
     pub lengths: u64,
     pub routed_lengths: u64,

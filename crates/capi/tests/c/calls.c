@@ -24,6 +24,7 @@ static bool by_blocks(int query, int key) { return kept[query / 64][key / 64]; }
 static bool by_frames(int query, int key) { return query / 64 == key / 64 || query / 64 == 2 || key / 64 == 2; }
 static bool unpadded(int query, int key) { return query >= 0 && key < 100; }
 static bool by_segments(int query, int key) { return query < 200 ? key < 100 : key >= 100 && key < 250; }
+static bool by_runs(int query, int key) { return key / 100 <= query / 100; }
 // Windows of 16 by 8 on a grid of 16 by 16: all rows, and the 8 columns around each patch of 4.
 static bool by_windows(int query, int key) {
     int first = (int[]){0, 2, 6, 8}[query % 16 / 4];
@@ -129,6 +130,13 @@ static void biases_and_packed_sequences(void) {
     enum DitkStatus status = ditk_attention(engine, &call, stream);
     REFUSED(stream ? ditk_engine_check(engine) : status, INVALID_ARGUMENT, "the maximum, 199");
     release(bias), release(of_queries), release(of_keys);
+}
+
+static void block_causal(void) {
+    DitkAttention call = call_by(NULL);
+    call.block_causal = 100;
+    OK(ditk_attention(engine, &call, stream));
+    REQUIRE(matches(by_runs));
 }
 
 static void auto_says_what_it_chose(void) {
@@ -296,6 +304,7 @@ int main(int count, char **arguments) {
     full_budgets_are_dense();
     bytes_and_key_masks();
     biases_and_packed_sequences();
+    block_causal();
     auto_says_what_it_chose();
     fixed_patterns();
     routings_and_masks();

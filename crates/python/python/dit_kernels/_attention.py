@@ -46,6 +46,7 @@ class Options(TypedDict, total=False):
                       int32 [segments + 1]: the limits of packed sequences, on the tensors' device.
     max_seqlen_q, max_seqlen_k
                       The most queries of one segment. It saves memory where there are many.
+    block_causal      A query sees its own and earlier runs of so many tokens, aligned at the end.
     block_mask        bool [query blocks, key blocks], alone or after [batch or 1, heads or 1].
 
     rows              The rows of `out` to recompute: indices or flags, alone or after [batch or 1, heads or
@@ -89,6 +90,7 @@ class Options(TypedDict, total=False):
     cu_seqlens_k: Any
     max_seqlen_q: int | None
     max_seqlen_k: int | None
+    block_causal: int | None
     block_mask: Any
 
     rows: Any

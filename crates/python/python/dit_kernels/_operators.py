@@ -41,7 +41,8 @@ _OPTIONS = {
     "max_workspace": "SymInt",
 }
 KEYWORDS = ", ".join(f"{kind}? {name}=None" for name, kind in _OPTIONS.items())
-_PACKING = ("cu_seqlens_q", "cu_seqlens_k", "max_seqlen_q", "max_seqlen_k")
+# Only the operator `attention` has these.
+_ARRANGEMENT = ("cu_seqlens_q", "cu_seqlens_k", "max_seqlen_q", "max_seqlen_k", "block_causal")
 _OBJECTS = ("routing", "row_cache", "reuse", "stream")
 
 
@@ -108,7 +109,7 @@ def attend(
         options.pop(name, None) for name in ("block_mask", "rows", "row_scores", "out", "lse")
     )
     patch_q, patch_k = options.pop("patch_text", None) or (None, None)
-    packing = {name: options.pop(name, None) for name in _PACKING}
+    arranged = {name: options.pop(name, None) for name in _ARRANGEMENT}
     if scores is not None:
         raise ValueError("got row scores, but no policy that picks rows by them")
     if mask is not None and not isinstance(mask, torch.Tensor):
@@ -120,7 +121,7 @@ def attend(
         method=method,
         scale=scale,
         with_lse=with_lse or lse is not None,
-        **packing,
+        **arranged,
         **as_keywords(options),
     )
     return _written("out", out, results[0]), _written("lse", lse, results[1])
@@ -193,7 +194,7 @@ define(
     "Tensor? patch_q=None, Tensor? patch_k=None, Tensor? rows=None, Tensor? old_out=None, "
     "Tensor? old_lse=None, Tensor? cu_seqlens_q=None, Tensor? cu_seqlens_k=None, *, "
     f"str method='dense', float? scale=None, bool with_lse=False, {KEYWORDS}, "
-    "SymInt? max_seqlen_q=None, SymInt? max_seqlen_k=None) -> (Tensor, Tensor)",
+    "SymInt? max_seqlen_q=None, SymInt? max_seqlen_k=None, SymInt? block_causal=None) -> (Tensor, Tensor)",
     _attention,
     _fake_attention,
 )

@@ -9,7 +9,7 @@ from . import _native
 
 # PyTorch cannot stand in for a call with one of these: they change what is computed, or where it goes.
 BINDING = (
-    *("block_mask", "key_lengths", "patch_text", "rows", "row_cache", "row_scores"),
+    *("block_mask", "block_causal", "key_lengths", "patch_text", "rows", "row_cache", "row_scores"),
     *("cu_seqlens_q", "cu_seqlens_k", "max_seqlen_q", "max_seqlen_k", "out", "lse", "return_lse", "stream"),
 )
 # What a call of `attention` takes beside the description of its method.
