@@ -82,7 +82,8 @@ fn the_estimate_follows_the_cut() {
     for (density, precision) in [(0.01, Precision::Full), (0.2, Precision::Int8)] {
         let (error, outcome) = error_of(&case, in_given_order(density, precision), &gpu());
         let estimate = outcome.routing.estimated_errors()[0];
-        assert!((0.97..1.03).contains(&(estimate / error)), "{estimate} for {error} at density {density}");
+        // Probes drop all the pairs that tie at the threshold, of which the routing keeps some.
+        assert!((0.97..1.05).contains(&(estimate / error)), "{estimate} for {error} at density {density}");
     }
 }
 
