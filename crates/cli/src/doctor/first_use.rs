@@ -8,6 +8,7 @@ use dit_kernels::{
     Budget, Cuda, DType, Device, Element, Grid, Loop, Method, Order, Precision, ReferenceFrames, Selection,
     Windows, bf16, f16,
 };
+use rayon::prelude::*;
 
 use super::data::Data;
 use super::driver;
@@ -79,7 +80,8 @@ impl FirstUse {
     }
 
     fn check_as<T: Element>(&self) -> Result<()> {
-        self.trials().iter().try_for_each(|(label, trial)| {
+        // Side by side, since making a trial's inputs and its tail's reference each take one thread.
+        self.trials().par_iter().try_for_each(|(label, trial)| {
             let context = || format!("{label}, at precision {}", trial.method.precision);
             trial.verify_on::<T, _>(&self.gpu, None).map(drop).with_context(context)
         })
