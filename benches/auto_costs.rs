@@ -40,8 +40,11 @@ fn seconds<T: Element>(
 
 /// The seconds that one query against one key takes for each channel, and besides.
 fn line<T: Element>(cpu: &Cpu, method: &Method) -> Result<[f64; 2]> {
-    let of_a_pair =
-        |dim| Ok::<_, Error>(seconds::<T>(cpu, method, [256, 512, dim], false)? / (256.0 * 512.0));
+    // What is done once for each token doubles with the length, and so cancels.
+    let of_a_pair = |dim| {
+        let square = |tokens| seconds::<T>(cpu, method, [tokens, tokens, dim], false);
+        Ok::<_, Error>((square(TOKENS)? - 2.0 * square(TOKENS / 2)?) / (TOKENS * TOKENS / 2) as f64)
+    };
     let (narrow, wide) = (of_a_pair(32)?, of_a_pair(128)?);
     let slope = (wide - narrow) / 96.0;
     Ok([slope, narrow - 32.0 * slope])
