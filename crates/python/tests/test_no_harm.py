@@ -20,8 +20,9 @@ def reasons(*qkv, **options):
     return list(tally.report()["reasons"])
 
 
-def test_what_would_be_slower_is_left_alone_unless_asked_for():
-    one, short = (Q[:, :, :1], K, V), [x[:, :, :20] for x in (Q, K, V)]
+def test_what_would_be_slower_is_left_alone_unless_asked_for(monkeypatch):
+    monkeypatch.undo()
+    one, short = (Q[:, :, :1], K, V), [x[:, :, :77] for x in (Q, K, V)]
     assert reasons(*one, method="auto") == reasons(*one, method="pisa") == ["few queries"]
     assert reasons(*short, method="auto") == ["a short sequence"] == [dit_kernels.why_stock(*short)]
     assert (

@@ -74,3 +74,18 @@ def test_a_compiled_graph_looks_at_the_mask_of_each_run():
     for mask in (SQUARES["padding sees padding"], SQUARES["equal rows"].tril()):
         assert_close(compiled(mask), pytorchs(Q, K, V, mask))
     assert (tally.report()["ours"], tally.report()["stock"]) == (1, 1)
+
+
+@pytest.mark.parametrize("lowest", [None, -torch.inf])
+@pytest.mark.parametrize(
+    "queries, keys, run", [(300, 300, 100), (200, 200, 128), (150, 330, 70), (256, 256, 128)]
+)
+def test_a_block_causal_mask_is_recognised(queries, keys, run, lowest):
+    q, k, v = torch.randn(2, 2, queries, 16), *torch.randn(2, 2, 2, keys, 16)
+    mask = torch.arange(keys) // run <= torch.arange(keys - queries, keys)[:, None] // run
+    spoiled = mask.clone()
+    spoiled[-1, 0] = False
+    mask, spoiled = (x if lowest is None else additive(x, lowest) for x in (mask, spoiled))
+    assert taken(mask, q, k, v) and squares.look_at(mask, may_wait=True).block_causal == run
+    taken(spoiled, q, k, v)
+    assert not getattr(squares.look_at(spoiled, may_wait=True), "block_causal", None)

@@ -66,6 +66,11 @@ class Attempt:
         if hints.has_rival and settings.min_tokens is None and not settings.names_an_approximation():
             # The device's own table knows where the stock kernel is faster.
             self.options["only_if_faster"] = True
+        self._is_causal = square is not None and square.block_causal is not None
+        if square is not None and self._is_causal:
+            if settings.method not in ("auto", "dense") or settings.options.get("select") is not None:
+                raise NotImplementedError("a block-causal mask under a method other than auto and dense")
+            self.options |= {"block_causal": square.block_causal, **dict.fromkeys(_TEXT)}
         mask = call.attn_mask if square is None else square.key_mask(call.attn_mask)
         self._key_mask = None if mask is None else _masks.flags(mask, call.query.shape, self.qkv[1].shape[2])
 
@@ -77,6 +82,11 @@ class Attempt:
                 raise NotImplementedError(reason)
 
     def __call__(self, summary: torch.Tensor | None, guidance: tuple[Guidance, Hashable] | None) -> Result:
+        if self._is_causal:
+            # Each run has a routing and an estimate of its own, which do not fit those of a batch item.
+            if summary is not None:
+                summary.fill_(torch.nan)
+            summary = guidance = None
         out, lse = self._within_memory(summary, guidance)
         call = self._call
         if self._square is not None:

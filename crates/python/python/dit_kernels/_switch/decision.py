@@ -30,7 +30,7 @@ class _Least(NamedTuple):
 
 
 # Measured by benches/short_calls.py. Packing the keys is paid back only by many queries.
-_ON_CPU = _Least(queries=64, keys=0)
+_ON_CPU = _Least(queries=128, keys=0)
 # Below these `auto` stays dense in 16 bits, which at best equals the stock kernel, and a kernel takes less
 # time than the Python that launches it.
 _ON_GPU = _Least(queries=256, keys=2048)

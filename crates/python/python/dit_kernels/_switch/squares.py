@@ -2,7 +2,8 @@
 
 Most rows of such a mask are the same: they hide the padded keys. The kernels run with that common row. The
 rows of the padded queries may differ. If they hide every key their output is zero, and otherwise PyTorch
-computes just those rows. So the result is that of the whole mask.
+computes just those rows. So the result is that of the whole mask. A mask that is causal between runs of
+tokens is recognised too.
 
 Looking at a mask waits for the GPU once. What was found is kept for as long as the mask's memory lives.
 """
@@ -24,6 +25,8 @@ _CHUNK = 1 << 24
 _MOST_OTHER_ROWS = 0.5
 # A bias below this leaves a key no weight.
 _HIDDEN = -1000
+# A tile of queries does not span two causal runs, so shorter runs would be slow.
+_LEAST_RUN = 64
 
 
 class Square(NamedTuple):
@@ -35,9 +38,13 @@ class Square(NamedTuple):
     empty_rows: torch.Tensor | None
     # For each of [batch or 1], the positions of the rows that are neither, unless there is none.
     other_rows: list[torch.Tensor | None]
+    # The tokens of a run, if the mask is exactly block-causal. It then has no padding.
+    block_causal: int | None = None
 
-    def key_mask(self, mask: torch.Tensor) -> torch.Tensor:
+    def key_mask(self, mask: torch.Tensor) -> torch.Tensor | None:
         """[batch or 1, 1, 1, keys], read anew from the mask."""
+        if self.block_causal is not None:
+            return None
         return _rows(_with_four_axes(mask), self.common_row).contiguous()
 
     def mend(
@@ -114,11 +121,35 @@ def _sort_rows(mask: torch.Tensor) -> Square | None:
     empty, other = differs & ~sees, differs & sees
     # Sorting brings the other rows to the front, so that only their number need be read.
     positions = other.to(torch.uint8).argsort(dim=1, descending=True, stable=True)
-    empties, *counts = torch.cat([empty.sum()[None], other.sum(1)]).tolist()
+    run, empties, *counts = torch.cat([_causal_run(chunks)[None], empty.sum()[None], other.sum(1)]).tolist()
+    if _LEAST_RUN <= run < keys:
+        return Square(common_row, None, [], run)
     if sum(counts) > _MOST_OTHER_ROWS * batch * queries or (queries == 1 and sum(counts) + empties):
         return None
     other_rows = [rows[:count] if count else None for rows, count in zip(positions, counts, strict=True)]
     return Square(common_row, empty[:, None, :, None] if empties else None, other_rows)
+
+
+def _causal_run(chunks: tuple[torch.Tensor, ...]) -> torch.Tensor:
+    """The length of the runs by which these rows are block-causal, or 0."""
+
+    def is_seen(rows: torch.Tensor) -> torch.Tensor:
+        return rows if rows.dtype == torch.bool else rows == 0
+
+    def is_hidden(rows: torch.Tensor) -> torch.Tensor:
+        return ~rows if rows.dtype == torch.bool else rows <= torch.finfo(rows.dtype).min
+
+    seen = torch.cat([is_seen(chunk[0, 0]).count_nonzero(1) for chunk in chunks])
+    steps, keys = seen.diff(prepend=seen[:1]), chunks[0].shape[3]
+    # The last run may be short, so a single step does not give the length.
+    run = torch.where(steps.count_nonzero() > 1, steps.max(), seen[0]).clamp_min(1)
+    places = torch.arange(max(keys, len(seen)), device=seen.device)
+    ends = ((places[: len(seen)] + keys - len(seen)) // run + 1) * run
+    fits = [
+        torch.where(places[:keys] < own[:, None], is_seen(chunk), is_hidden(chunk)).view(torch.uint8).amin()
+        for chunk, own in zip(chunks, ends.split(chunks[0].shape[2]), strict=True)
+    ]
+    return run * torch.stack(fits).amin() * (ends[0] > 0)
 
 
 def _any_in_row(flags: torch.Tensor) -> torch.Tensor:
