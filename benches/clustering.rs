@@ -1,5 +1,5 @@
-//! The tables of docs/clustering.md: what each part of the `cluster` preset buys on captured attention inputs, and
-//! the error of other methods that are given as much time.
+//! The tables of docs/internals/clustering.md: what each part of the `cluster` preset buys on captured
+//! attention inputs, and the error of other methods that are given as much time.
 //!
 //! `cargo bench --bench clustering -- FILE…` takes files of f16 `[batch, heads, tokens, channels]` tensors `q`, `k`
 //! and `v`, with a `grid` and a `scale` in their metadata. Without any it takes the shipped sample.

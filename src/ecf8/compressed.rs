@@ -1,4 +1,4 @@
-//! A compressed tensor and its layout in bytes, which docs/weight-format.md specifies.
+//! A compressed tensor and its layout in bytes, which docs/reference/weight-format.md specifies.
 
 use std::borrow::Cow;
 use std::fmt;

@@ -1,7 +1,7 @@
 //! A compressed tensor as one run of bytes that either device decodes where it lies.
 //!
 //! A file marks a codeword every 4096 bytes, but a GPU needs a mark for every thread, and a table to look codewords
-//! up in. Both are added here. docs/weight-format.md specifies the result.
+//! up in. Both are added here. docs/reference/weight-format.md specifies the result.
 
 use std::ops::Range;
 

@@ -220,7 +220,7 @@ fn on_hopper_128_queries_share_their_keys() {
     });
 }
 
-/// Prints the figures of docs/auto.md.
+/// Prints the figures of docs/reference/auto.md.
 #[test]
 #[ignore = "takes minutes in the simulator, and needs outside data: see data/README.md"]
 fn blocks_of_128_queries_cost_little() {

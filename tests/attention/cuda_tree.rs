@@ -106,7 +106,7 @@ fn closing_nodes_costs_a_diffuse_layer_little() {
     assert!(open < closed && closed < 1.3 * open);
 }
 
-/// Prints the figures of docs/auto.md.
+/// Prints the figures of docs/reference/auto.md.
 #[test]
 #[ignore = "takes minutes in the simulator, and needs outside data: see data/README.md"]
 fn the_tail_of_a_long_capture_is_shorter() {

@@ -1,4 +1,5 @@
-//! Compressed bytes that have been cut, altered or forged. The offsets are those of docs/weight-format.md.
+//! Compressed bytes that have been cut, altered or forged.
+//! The offsets are those of docs/reference/weight-format.md.
 
 use dit_kernels::ecf8::{Compressed, Format};
 

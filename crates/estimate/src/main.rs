@@ -1,4 +1,5 @@
-//! `cargo xtask estimate`: how long whole calls would take on four GPUs. docs/estimates.md has the method.
+//! `cargo xtask estimate`: how long whole calls would take on four GPUs.
+//! docs/internals/estimates.md has the method.
 
 mod block;
 mod cache;

@@ -1,5 +1,5 @@
 //! The compressed file: a safetensors file that carries the original's header and checksums as metadata.
-//! docs/weight-format.md specifies it.
+//! docs/reference/weight-format.md specifies it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Seek, SeekFrom, Write};

@@ -1,4 +1,4 @@
-//! Which files of a folder make up its model. docs/weight-format.md states the rules.
+//! Which files of a folder make up its model. docs/reference/weight-format.md states the rules.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;

@@ -21,7 +21,7 @@ impl Table {
     }
 
     pub fn publish(&self, page: &str, name: &str) -> Result<()> {
-        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs").join(page);
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(page);
         let text = std::fs::read_to_string(&path)?;
         let marker = format!("<!-- {name} -->\n");
         let (before, rest) = text.split_once(&marker).with_context(|| format!("{page} has no {marker}"))?;
