@@ -53,7 +53,9 @@ def read_centred(
     tokens = tl.load(order + slots, live & (sequence.order.to(tl.int64) != 0), slots)
     flags = sequence.live + item * sequence.live_batch_stride + tokens
     live &= tl.load(flags, live & (sequence.live.to(tl.int64) != 0), 1) != 0
-    offset = tl.load(sequence.offsets + item, sequence.offsets.to(tl.int64) != 0, item * sequence.batch_stride)
+    offset = tl.load(
+        sequence.offsets + item, sequence.offsets.to(tl.int64) != 0, item * sequence.batch_stride
+    )
     first = sequence.data + offset + own * sequence.head_stride
     starts = first + tokens.to(tl.int64) * sequence.token_stride.to(tl.int64)
     starts = tl.multiple_of(starts.to(tl.pointer_type(ELEMENT)), 16)

@@ -21,7 +21,7 @@ const ATTENTION_TOLERANCE: f64 = 1.0 / 128.0;
 /// E4M3 weights have four.
 const FP8_TOLERANCE: f64 = 1.0 / 16.0;
 
-/// Kernels of samples.py: the type of their inputs, also as Triton names it, that of their sums, and their target.
+/// Kernels of triton_samples.py: the type of their inputs, also as Triton names it, that of their sums, and their target.
 const SAMPLES: &[(&str, Type, &str, &str, u32)] = &[
     ("matmul", Type::F16, "fp16", "fp32", 80),
     ("matmul", Type::F16, "fp16", "fp16", 80),
@@ -113,7 +113,7 @@ pub fn run(Args { only }: &Args) -> Result<()> {
 
 fn compile_sample(arguments: [&str; 4]) -> Result<String> {
     let mut python = Command::new(TRITON.python()?);
-    python.arg(workspace().join("crates/xtask/src/sim/samples.py")).args(arguments);
+    python.arg(workspace().join("crates/xtask/src/sim/triton_samples.py")).args(arguments);
     output(
         python.env("TRITON_CACHE_DIR", cache()?.join("triton-samples")).env("TRITON_DISABLE_LINE_INFO", "1"),
     )
