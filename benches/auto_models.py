@@ -93,7 +93,8 @@ def measure(name: str, dense: Tensor, max_error: float) -> dict[str, float]:
     """Runs a model with whichever dit_kernels is first on the path."""
     import dit_kernels
 
-    seconds, densities, routing = {"auto": 0.0, "int8": 0.0}, [], dit_kernels.Routing()
+    seconds, routing = {"auto": 0.0, "int8": 0.0}, dit_kernels.Routing()
+    densities: list[float] = []
 
     def attend(q: Tensor, k: Tensor, v: Tensor, *, scale: float | None = None, **_: object) -> Tensor:
         def auto(kept: dit_kernels.Routing | None = None) -> Tensor:

@@ -12,7 +12,7 @@ from transformers import AutoModel
 
 device, dtype = ("cuda", torch.float16) if torch.cuda.is_available() else ("cpu", torch.float32)
 model = AutoModel.from_pretrained("facebook/dinov2-small").to(device, dtype)
-photograph = Image.open(cbook.get_sample_data("grace_hopper.jpg")).resize((896, 896))
+photograph = Image.open(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))).resize((896, 896))
 pixels = (torch.tensor(np.array(photograph)).permute(2, 0, 1)[None] / 255 - 0.45) / 0.225
 
 with torch.no_grad():
