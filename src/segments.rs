@@ -12,7 +12,7 @@ use crate::element::DType;
 use crate::error::{Error, Result};
 use crate::methods::auto::{LEVELS, Verdict};
 use crate::methods::method::{Order, Selection};
-use crate::shape::Shape;
+use crate::shape::{Shape, Text};
 use crate::snapshot::Snapshot;
 use crate::spec::{Settings, Spec};
 
@@ -77,7 +77,7 @@ impl Settings {
         let method = &self.method;
         let fixed = [
             (self.key_lengths.is_some(), "key lengths", "their limits give each segment's"),
-            (self.text.len() > 0, "text", "a segment may be shorter than it"),
+            (self.text != Text::default(), "text", "a segment may be shorter than it"),
             (
                 self.grid.is_some()
                     || method.order == Order::Hilbert

@@ -170,7 +170,7 @@ X = torch.ones(1, 2, 32, 32)
         (ValueError, "out shares memory with q", (X, X, X), {"out": X}),
         (ValueError, "one of dense, mask", (X, X, X), {"method": "fast"}),
         (ValueError, "the density is 0", (X, X, X), {"method": "pisa", "density": 0}),
-        (ValueError, "no use for a density", (X, X, X), {"density": 0.5}),
+        (ValueError, "no use for a density", (X, X, X), {"method": "dense", "density": 0.5}),
         (ValueError, "needs the grid", (X, X, X), {"method": "dfsattn"}),
         (ValueError, r"grid is \(4, 8\), expected", (X, X, X), {"grid": (4, 8)}),
         (ValueError, "text_before is -1", (X, X, X), {"text_before": -1}),

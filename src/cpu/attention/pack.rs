@@ -118,7 +118,13 @@ impl Packer<'_> {
                 bytes,
                 &mut packed.fates[extras..],
             );
-            if let Some(first_row) = first_order {
+            if let Some(scaled) = &mut head.matrix {
+                for (row, scaled) in
+                    matrix.chunks_exact(format.stride).zip(scaled.chunks_exact_mut(format.dim))
+                {
+                    head.quantiser.matrix_row(&row[format.value()], scaled);
+                }
+            } else if let Some(first_row) = first_order {
                 head.quantiser.matrix(
                     matrix,
                     spare,

@@ -74,6 +74,9 @@ pub(crate) mod fate {
 pub(crate) struct QuantisedHead {
     pub quantiser: Quantiser,
     pub rows: Aligned<f32>,
+    /// The first-order term's, in the units of the quantiser's outputs. `auto` has none here: its tail is finer, so that
+    /// term is small enough to join the rows in bytes.
+    pub matrix: Option<Aligned<f32>>,
     /// The key blocks that any query block keeps, as a row of the mask.
     pub used_blocks: Aligned<u32>,
 }
@@ -99,6 +102,11 @@ impl PackedHead {
             Ok(QuantisedHead {
                 quantiser: Quantiser::new(kernels, packing.format, packing.scale),
                 rows: Aligned::zeros(&[packing.rows, ByteFormat::new(dim).stride])?,
+                matrix: packing
+                    .first_order
+                    .filter(|_| spec.method().tail != Tail::Tree)
+                    .map(|_| Aligned::zeros(&[dim, dim]))
+                    .transpose()?,
                 used_blocks: Aligned::zeros(&[spec.mask_words()])?,
             })
         };

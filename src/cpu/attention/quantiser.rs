@@ -261,6 +261,13 @@ impl Quantiser {
         [alongs, larger(peak(values), least)]
     }
 
+    /// Writes a row of the first-order matrix in the units of the outputs.
+    pub fn matrix_row(&self, row: &[f32], scaled: &mut [f32]) {
+        for ((scaled, value), gain) in scaled.iter_mut().zip(row).zip(&self.value_gains) {
+            *scaled = value * gain * LIMIT;
+        }
+    }
+
     /// Quantises the columns of the first-order `matrix` as if they were keys. A query's score against one is then
     /// its product with that column, in the units of the outputs. `spare` holds eight rows.
     pub fn matrix(&self, matrix: &[f32], spare: &mut [f32], bytes: &mut [f32]) {

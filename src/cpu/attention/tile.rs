@@ -135,6 +135,9 @@ impl Tile {
         self.attend(quantised.map_or(floats, Rows::Bytes), &lists.tail);
         if let Some(first_row) = self.packing.first_order.filter(|_| !lists.tail.is_empty()) {
             match quantised {
+                Some(QuantisedHead { matrix: Some(data), .. }) => {
+                    self.add_first_order(Matrix { data, stride: format.dim, width: format.dim });
+                }
                 Some(head) => self
                     .add_first_order_in_bytes(&head.rows[first_row * ByteFormat::new(format.dim).stride..]),
                 None => self.add_first_order(format.values(&packed.rows[first_row * format.stride..])),

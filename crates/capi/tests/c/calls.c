@@ -60,7 +60,7 @@ static bool matches(bool (*allowed)(int, int)) { return matches_within(0.004, al
 static DitkAttention call_by(DitkMethod *method) {
     release(out);
     out = upload(ZEROS, sizeof ZEROS, DITK_BF16, 4, SHAPE);
-    method->struct_size = sizeof *method;
+    if (method) method->struct_size = sizeof *method;
     return (DitkAttention){sizeof(DitkAttention), .q = &q, .k = &k, .v = &v, .out = &out, .method = method};
 }
 

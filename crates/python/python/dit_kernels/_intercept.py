@@ -113,6 +113,8 @@ class _StandIn:
         self._aliases = Aliases({_PYTORCHS: scaled_dot_product_attention}, _needs_the_original)
 
     def hold(self, *, quickly: bool = False) -> None:
+        # PyTorch lists its functions once, and `torch.compile` shows modes only those that are listed.
+        torch.overrides.get_overridable_functions()
         with self._lock:
             self._holders += 1
             self._aliases.replace(quickly=quickly)
