@@ -78,8 +78,8 @@ def auto_under_ulysses():
     picture = F.interpolate(regions, size=64, mode="bilinear").flatten(2).mT
 
     def measured(q, k, v, mask, **options):
-        routing = Routing()
-        out, exact = real(q, k, v, mask, **options, routing=routing), F.scaled_dot_product_attention(q, k, v)
+        routing = options.setdefault("routing", Routing())
+        out, exact = real(q, k, v, mask, **options), F.scaled_dot_product_attention(q, k, v)
         sums = torch.stack([(out - exact).abs().sum((1, 2, 3)), exact.abs().sum((1, 2, 3))])
         dist.all_reduce(sums)
         assert q.shape[1:3] == (1, 40 + 64 * 64) and (sums[0] <= 1.25 * budget * sums[1]).all()

@@ -59,6 +59,7 @@ def test_a_pipeline_switches_its_denoisers_alone():
 def test_a_cancelled_request_leaves_nothing_behind(error, inside_attention):
     pipe, image = pipeline(D.FluxImg2ImgPipeline), Image.new("RGB", (32, 32), "gray")
     enable(pipe.transformer, **STATEFUL)
+    others = [thing for thing in gc.get_objects() if type(thing) is RowCache]
     clean, left = draw(pipe, 9, 8, image=image, strength=0.5), iter(range(2))
 
     def cancel(*_):
@@ -69,7 +70,7 @@ def test_a_cancelled_request_leaves_nothing_behind(error, inside_attention):
     with owner.register_forward_hook(cancel), pytest.raises(error):
         draw(pipe, 9, 8, image=image.point(lambda x: x // 2), strength=1.0)
     gc.collect()
-    assert not any(type(thing) is RowCache for thing in gc.get_objects())
+    assert not any(type(thing) is RowCache and thing not in others for thing in gc.get_objects())
     assert torch.equal(draw(pipe, 9, 8, image=image, strength=0.5), clean)
 
 
