@@ -54,7 +54,16 @@ impl Trial {
         if let Selection::Auto(budget) = self.method.selection
             && self.shape.batch == 1
         {
-            check_auto(&problem, budget, &found, on_the_cpu.filter(|_| self.rivals_the_cpu))?;
+            // The CPU's estimate at a density lies between rungs whose thresholds are a factor of two apart.
+            let is_coarse = device.name().starts_with("cpu") && matches!(budget, Budget::Density(_));
+            let most_understated = if is_coarse { 2.0 } else { 1.4 };
+            check_auto(
+                &problem,
+                budget,
+                &found,
+                most_understated,
+                on_the_cpu.filter(|_| self.rivals_the_cpu),
+            )?;
         }
         if let Some(ampere) = ampere {
             let other = self.layer::<T, D>(ampere)?.outcome()?;
@@ -162,12 +171,19 @@ impl Trial {
 }
 
 /// Any blocks pass the reference, so those of `auto` are judged by their error against dense attention.
-fn check_auto(problem: &Problem, budget: Budget, found: &Outcome, on_the_cpu: Option<Outcome>) -> Result<()> {
+fn check_auto(
+    problem: &Problem,
+    budget: Budget,
+    found: &Outcome,
+    most_understated: f64,
+    on_the_cpu: Option<Outcome>,
+) -> Result<()> {
     let dense = problem.dense();
     let (error, estimate) = (dense.relative_l1(&found.out), found.routing.estimated_errors()[0]);
-    // With so few queries it probes nearly all of them.
+    // With so few queries it probes a large share of them.
     if found.out.shape()[2] <= 256 {
-        let is_close = error <= 1.4 * estimate + OUTPUT_ROUNDING && estimate <= 1.4 * error + OUTPUT_ROUNDING;
+        let is_close = error <= most_understated * estimate + OUTPUT_ROUNDING
+            && estimate <= 1.4 * error + OUTPUT_ROUNDING;
         ensure!(is_close, "the error is {error:.4}, but was estimated as {estimate:.4}");
     }
     if let Budget::Error(budget) = budget {

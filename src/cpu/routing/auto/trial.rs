@@ -22,7 +22,7 @@ use crate::spec::Spec;
 /// The most samples from one head, or twice as many if it is the only one. At 16,000 tokens these take half as
 /// long as the sparse attention itself.
 const MOST_PER_HEAD: usize = 64;
-/// The fewest, on which the guard of a head rests. The whole estimate rests on a lone head, which also has twice as many.
+/// The fewest, on which the guard of a head rests.
 const LEAST_PER_HEAD: usize = 32;
 /// Between those, at most one query in so many is sampled.
 const QUERIES_PER_SAMPLE: usize = 32;
@@ -33,10 +33,9 @@ pub(super) const INT8_SAMPLES: usize = 16;
 /// The queries sampled from each head of a sparse item, in whole strips. A dense item has no more.
 pub(super) fn most_samples(kernels: &Kernels, spec: &Spec) -> usize {
     let Shape { heads, queries, .. } = spec.shape();
-    let [least, most] =
-        [LEAST_PER_HEAD, MOST_PER_HEAD].map(|count| if heads == 1 { 2 * count } else { count });
+    let most = if heads == 1 { 2 * MOST_PER_HEAD } else { MOST_PER_HEAD };
     let samples = SAMPLES.div_ceil(heads.max(1)).min(most).min(queries / QUERIES_PER_SAMPLE);
-    samples.max(least).next_multiple_of(kernels.lanes).min(queries)
+    samples.max(LEAST_PER_HEAD).next_multiple_of(kernels.lanes).min(queries)
 }
 
 /// The samples for what was `proposed`.
