@@ -26,7 +26,10 @@ pub struct Allocation {
 /// # Ok::<(), dit_kernels::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Allocator {
+pub struct Allocator(Source);
+
+#[derive(Clone)]
+struct Source {
     allocate: Arc<dyn Fn(usize) -> Option<Allocation> + Send + Sync>,
     is_in_stream_order: bool,
 }
@@ -43,7 +46,7 @@ impl Allocator {
     /// The bytes are on the device that is used in the scope, and on a GPU start on a multiple of 256. Nothing else
     /// accesses them until the owner is dropped, not even work that is already queued.
     pub unsafe fn new(allocate: impl Fn(usize) -> Option<Allocation> + Send + Sync + 'static) -> Self {
-        Self { allocate: Arc::new(allocate), is_in_stream_order: false }
+        Self(Source { allocate: Arc::new(allocate), is_in_stream_order: false })
     }
 
     /// As [`Self::new`], for an allocator that hands memory on in the order of a stream, as PyTorch's does.
@@ -58,12 +61,12 @@ impl Allocator {
     pub unsafe fn in_stream_order(
         allocate: impl Fn(usize) -> Option<Allocation> + Send + Sync + 'static,
     ) -> Self {
-        Self { allocate: Arc::new(allocate), is_in_stream_order: true }
+        Self(Source { allocate: Arc::new(allocate), is_in_stream_order: true })
     }
 
     /// Whether [`Self::in_stream_order`] made it.
     pub fn is_in_stream_order(&self) -> bool {
-        self.is_in_stream_order
+        self.0.is_in_stream_order
     }
 
     /// Runs `work` with this thread's memory coming from this allocator. That memory may outlive the scope.
@@ -73,7 +76,7 @@ impl Allocator {
 
     /// Runs `work`, which makes what will serve every stream.
     pub(crate) fn for_all_streams<R>(work: impl FnOnce() -> R) -> R {
-        Self::scope_of(Self::current().filter(|allocator| !allocator.is_in_stream_order), work)
+        Self::scope_of(Self::current().filter(|allocator| !allocator.is_in_stream_order()), work)
     }
 
     fn scope_of<R>(allocator: Option<Self>, work: impl FnOnce() -> R) -> R {
@@ -94,6 +97,6 @@ impl Allocator {
 
     /// Uninitialised bytes.
     pub fn allocate(&self, bytes: usize) -> Result<Allocation> {
-        (self.allocate)(bytes.max(1)).ok_or(Error::OutOfMemory { bytes })
+        (self.0.allocate)(bytes.max(1)).ok_or(Error::OutOfMemory { bytes })
     }
 }
