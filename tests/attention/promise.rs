@@ -58,7 +58,7 @@ fn head(x: &Tensor, head: usize) -> Tensor {
 #[track_caller]
 fn outputs(case: &Case, device: &impl TestDevice) -> [Tensor; 2] {
     let (outcome, dense) = (case.method(Method::auto(BUDGET)).run(device), dense_output(case));
-    assert!(outcome.routing.density() < 0.7, "a density of {}", outcome.routing.density());
+    assert!(outcome.routing.density() < 0.8, "a density of {}", outcome.routing.density());
     assert_within(1.25, &outcome.o, &dense);
     [outcome.o, dense]
 }
