@@ -5,6 +5,7 @@ import pytest
 import torch
 from dit_kernels import compat
 from dit_kernels.compat import bert_padding, flash_attn_3
+from stock import needs_modern_compiler
 from torch.testing import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:dit_kernels took no")
@@ -189,6 +190,7 @@ def test_autocast_is_ignored_and_gradients_flow(switch):
     assert q.grad.any() and reasons(switch) == ["gradients"]
 
 
+@needs_modern_compiler
 def test_a_compiled_graph_holds_the_calls(switch):
     starts = SEGMENTS["keys lose their padding"]
     q, k, v = inputs(160, 130)

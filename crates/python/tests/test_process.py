@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from dit_kernels import attention, enable
 from safetensors.torch import load_file
+from stock import needs_modern_compiler
 from torch.nn.attention.bias import causal_lower_right
 from torch.nn.functional import scaled_dot_product_attention as imported_earlier
 from torch.testing import assert_close
@@ -69,6 +70,7 @@ def test_what_works_without_it_works_with_it():
     assert switch.report()["ours"]
 
 
+@needs_modern_compiler
 def test_a_compiled_function_follows_the_switch():
     compiled = torch.compile(
         lambda q: F.scaled_dot_product_attention(q, K, V), fullgraph=True, backend="aot_eager"
