@@ -77,7 +77,8 @@ def look_at(mask: torch.Tensor, *, may_wait: bool) -> Square | str:
     if not may_wait:
         return "a mask for each query while a CUDA graph is captured"
     known = views.get(view)
-    if known is None or known[0] != version or (version is None and _was_rewritten(mask, known[1])):
+    # A mask that counts no writes may have been refilled. On the CPU another look costs no wait.
+    if known is None or known[0] != version or (version is None and known[1] is not None and mask.is_cpu):
         known = views[view] = version, _sort_rows(_with_four_axes(mask))
     return known[1] or GENERAL
 
@@ -91,11 +92,6 @@ def why_not_padding(call: Call) -> str | None:
         return GENERAL
     found = look_at(mask, may_wait=not (mask.is_cuda and torch.cuda.is_current_stream_capturing()))
     return found if isinstance(found, str) else None
-
-
-def _was_rewritten(mask: torch.Tensor, square: Square | None) -> bool:
-    """For a mask that counts no writes. On the CPU another look costs no wait, so none is taken on trust."""
-    return square is not None and mask.is_cpu
 
 
 def _with_four_axes(mask: torch.Tensor) -> torch.Tensor:
